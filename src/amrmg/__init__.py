@@ -1,0 +1,1 @@
+"""Adaptive multigrid for elliptic and parabolic equations."""

@@ -1,0 +1,17 @@
+"""The exceptions that amrmg raises, each on every rank."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class InputError(ValueError):
+    """Bad input or a broken set-up; the message names the cause."""
+
+
+class ConvergenceError(RuntimeError):
+    """The solver stopped short of its tolerance; `result` holds the last iterate."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result

@@ -1,0 +1,1 @@
+"""Formulas as data: parsing, differentiation and evaluation."""

@@ -1,0 +1,1 @@
+"""Storage of values on a hierarchy, and transfers between levels."""

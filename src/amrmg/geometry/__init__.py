@@ -1,0 +1,1 @@
+"""Boxes, domains and box-set algebra; no MPI and no field data."""

@@ -1,0 +1,59 @@
+"""The physical box that a problem lives on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from amrmg import validation
+from amrmg.errors import InputError
+
+AXIS_NAMES = {"cartesian": ("x", "y", "z")}
+
+
+@dataclass(frozen=True, init=False)
+class Domain:
+    """A box in 1, 2 or 3 dimensions with the cell counts of level 0."""
+
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    cells: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    coordinates: str
+
+    def __init__(
+        self,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        cells: Sequence[int],
+        *,
+        periodic: bool | Sequence[bool] = False,
+        coordinates: str = "cartesian",
+    ) -> None:
+        if not validation.is_list(lower) or not 1 <= len(lower) <= 3:
+            raise InputError("lower must be a list of 1, 2 or 3 numbers, one per axis")
+        dimension = len(lower)
+        wraps = periodic if validation.is_list(periodic) else [periodic] * dimension
+        checked = {
+            "lower": validation.per_axis("lower", lower, dimension, validation.number),
+            "upper": validation.per_axis("upper", upper, dimension, validation.number),
+            "cells": validation.per_axis("cells", cells, dimension, partial(validation.integer, minimum=1)),
+            "periodic": validation.per_axis("periodic", wraps, dimension, validation.flag),
+            "coordinates": validation.choice("coordinates", coordinates, list(AXIS_NAMES)),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        for axis, low, high in zip(self.axes, self.lower, self.upper, strict=True):
+            if not 0 < high - low < math.inf:
+                raise InputError(f"upper must exceed lower, but along {axis} lower is {low:g} and upper is {high:g}")
+
+    @property
+    def dimension(self) -> int:
+        return len(self.cells)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the coordinates in expressions and boundary keys."""
+        return AXIS_NAMES[self.coordinates][: self.dimension]

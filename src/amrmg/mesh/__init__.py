@@ -1,0 +1,1 @@
+"""Patches, levels and the hierarchy, all immutable."""

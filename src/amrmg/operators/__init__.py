@@ -1,0 +1,1 @@
+"""The equation and its finite-volume discretisation on the composite grid."""

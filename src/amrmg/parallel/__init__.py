@@ -1,0 +1,1 @@
+"""The communicator, partitioners and copy plans; the only importer of mpi4py."""

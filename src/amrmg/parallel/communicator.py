@@ -1,0 +1,188 @@
+"""The few MPI operations that amrmg needs, and their one-process forms."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.errors import InputError
+
+T = TypeVar("T")
+
+_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_YIELDS_BEFORE_SLEEP = 50
+
+
+@cache
+def load_mpi() -> Any:
+    """The mpi4py.MPI module, or None when there is neither an MPI library nor a launcher."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as problem:
+        for name in _LAUNCHER_SIZES:
+            if os.environ.get(name, "1") != "1":
+                raise InputError(
+                    f"a launcher started {os.environ[name]} processes ({name}), but mpi4py finds no MPI library: "
+                    "load the site's MPI module, or install amrmg's [mpich] extra"
+                ) from problem
+        return None
+    return MPI
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Communicator:
+    """A private duplicate of an MPI communicator. Every method but `wait` and `abort` is collective."""
+
+    def __init__(self, handle: Any = None) -> None:
+        self.handle = handle
+        self.rank: int = 0 if handle is None else handle.Get_rank()
+        self.size: int = 1 if handle is None else handle.Get_size()
+        self.node_rank, self.node_size = 0, 1
+        self.crowded = True
+        if self.size > 1:
+            self._survey_node()
+
+    @classmethod
+    def of(cls, comm: Any = None) -> Communicator:
+        """The communicator for a host's mpi4py `comm`; by default, for all processes."""
+        if isinstance(comm, Communicator):
+            return comm
+        mpi = load_mpi()
+        if comm is None:
+            if mpi is None:
+                return cls()
+            comm = mpi.COMM_WORLD
+        if mpi is None or not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
+            raise InputError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
+        # One duplicate per host communicator, freed with it, so that rebuilding meshes leaks none.
+        known = comm.Get_attr(_attribute_key())
+        if known is None:
+            handle, request = comm.Idup()
+            _wait_politely([request])
+            known = cls(handle)
+            comm.Set_attr(_attribute_key(), known)
+        return cast("Communicator", known)
+
+    def _survey_node(self) -> None:
+        cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(usable_cores())
+        host = load_mpi().Get_processor_name()
+        everyone = self.allgather((host, cores))
+        here = [rank for rank, (name, _) in enumerate(everyone) if name == host]
+        self.node_rank, self.node_size = here.index(self.rank), len(here)
+        self.crowded = len(here) > len({core for rank in here for core in everyone[rank][1]})
+
+    def wait(self, requests: list[Any]) -> None:
+        if self.crowded:
+            _wait_politely(requests)
+        else:
+            load_mpi().Request.Waitall(requests)
+
+    def barrier(self) -> None:
+        """Wait without spinning, since the rank being waited for may need the core."""
+        if self.size > 1:
+            _wait_politely([self.handle.Ibarrier()])
+
+    def _reduce(self, values: Any, operation: str) -> NDArray[Any]:
+        result = np.array(values, ndmin=1)
+        if self.size > 1:
+            mpi = load_mpi()
+            self.wait([self.handle.Iallreduce(mpi.IN_PLACE, result, getattr(mpi, operation))])
+        return result
+
+    def sum(self, values: Any) -> NDArray[Any]:
+        """Elementwise sum. Its rounding depends on the rank count unless the sum is exact."""
+        return self._reduce(values, "SUM")
+
+    def maxima(self, values: Any) -> NDArray[np.float64]:
+        """Elementwise maximum. NaN counts as infinity, because MPI's maximum may drop it."""
+        array = np.array(values, dtype=np.float64, ndmin=1)
+        array[np.isnan(array)] = np.inf
+        return self._reduce(array, "MAX")
+
+    def max(self, value: float) -> float:
+        return float(self.maxima(value)[0])
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        if self.size == 1:
+            return value
+        payload = bytearray(pickle.dumps(value) if self.rank == root else b"")
+        length = np.array([len(payload)])
+        self.wait([self.handle.Ibcast(length, root)])
+        if self.rank != root:
+            payload = bytearray(int(length[0]))
+        self.wait([self.handle.Ibcast(payload, root)])
+        return value if self.rank == root else cast("T", pickle.loads(payload))
+
+    def allgather(self, value: T) -> list[T]:
+        if self.size == 1:
+            return [value]
+        payload = pickle.dumps(value)
+        lengths = np.empty(self.size, dtype=np.int64)
+        length = np.array([len(payload)], dtype=np.int64)
+        self.wait([self.handle.Iallgather(length, lengths)])
+        joined = bytearray(int(lengths.sum()))
+        self.wait([self.handle.Iallgatherv(payload, [joined, lengths.tolist()])])
+        ends = np.cumsum(lengths)
+        return [pickle.loads(joined[end - size : end]) for size, end in zip(lengths, ends, strict=True)]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Run code that does not communicate; if it fails on any rank, raise that error on all."""
+        failure: Exception | None = None
+        try:
+            yield
+        except Exception as problem:
+            failure = problem
+        first = self.size - int(self.max(0 if failure is None else self.size - self.rank))
+        if first == self.size:
+            return
+        shared = self.broadcast(_portable(failure) if self.rank == first else None, first)
+        raise cast("Exception", failure if self.rank == first else shared)
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0 alone, and hand its result or its error to every rank."""
+        with self.together():
+            result = work() if self.rank == 0 else None
+        return cast("T", self.broadcast(result))
+
+    def abort(self, code: int) -> None:
+        """End the whole job; for the command line only."""
+        if self.size > 1:
+            self.handle.Abort(code)
+
+
+@cache
+def _attribute_key() -> int:
+    return int(load_mpi().Comm.Create_keyval(delete_fn=lambda _comm, _key, ours: ours.handle.free()))
+
+
+def _wait_politely(requests: list[Any]) -> None:
+    """MPI libraries spin while they wait, which starves other ranks that share the core."""
+    finished = load_mpi().Request.Testall
+    attempts = 0
+    while not finished(requests):
+        attempts += 1
+        if attempts < _YIELDS_BEFORE_SLEEP:
+            os.sched_yield()
+        else:
+            time.sleep(min(2e-5 * attempts, 0.02))
+
+
+def _portable(problem: Exception | None) -> Exception | None:
+    """The exception itself if it survives pickling, else one with the same text."""
+    try:
+        pickle.loads(pickle.dumps(problem))
+    except Exception:
+        return RuntimeError(f"{type(problem).__name__}: {problem}")
+    return problem

@@ -1,0 +1,1 @@
+"""Smoothers, cycles, the bottom solve and the iteration around them."""
