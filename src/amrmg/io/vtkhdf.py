@@ -1,0 +1,130 @@
+"""The result file: VTKHDF OverlappingAMR, written in parallel with a serial HDF5 library.
+
+Rank 0 lays out the file with every large dataset contiguous and unfilled; then each rank writes its
+own boxes at their byte offsets.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.errors import InputError
+from amrmg.io.atomic import replacing
+from amrmg.parallel.files import Piece, write_pieces
+
+if TYPE_CHECKING:
+    from amrmg.fields.field import Field
+    from amrmg.mesh.hierarchy import Hierarchy
+
+FORMAT_VERSION = 1
+
+# VTK hides covered cells by itself only in 3D, and it clears its own "refined" flag, so use "hidden".
+_GHOST_ARRAY, _HIDDEN = "vtkGhostType", np.uint8(32)
+_VALUE, _FLAG = np.dtype("<f8"), np.dtype("u1")
+_CELLS_PER_COPY = 2**18
+
+# The byte offset of each cell array, by level and name.
+_Offsets = dict[tuple[int, str], int]
+
+
+def write_vtkhdf(
+    path: str | os.PathLike[str],
+    fields: Mapping[str, Field],
+    metadata: Mapping[str, str | float | int] = MappingProxyType({}),
+) -> None:
+    """Write fields of one mesh, with `metadata` as attributes of /amrmg. Collective.
+
+    On failure every rank raises InputError, and an earlier file at `path` is left as it was.
+    """
+    mesh = _common_mesh(fields)
+    arrays = dict.fromkeys(fields, _VALUE) | ({_GHOST_ARRAY: _FLAG} if mesh.domain.dimension < 3 else {})
+    with replacing(Path(path), mesh.comm) as temporary:
+        offsets = mesh.comm.on_root(lambda: _lay_out(temporary, mesh, arrays, metadata))
+        write_pieces(mesh.comm, temporary, _local_pieces(mesh, fields, offsets))
+
+
+def _common_mesh(fields: Mapping[str, Field]) -> Hierarchy:
+    if not fields:
+        raise InputError("a result file needs at least one field")
+    mesh = next(iter(fields.values())).mesh
+    for name, field in fields.items():
+        if not isinstance(name, str) or name in ("", _GHOST_ARRAY) or not {"/", ".", "\0"}.isdisjoint(name):
+            raise InputError(f"{name!r} cannot name a field in a result file; use a name without '/' or '.'")
+        if field.mesh is not mesh:
+            raise InputError(f"the fields of a result file must share one mesh, but '{name}' has another")
+    return mesh
+
+
+def _lay_out(
+    path: Path, mesh: Hierarchy, arrays: Mapping[str, np.dtype[Any]], metadata: Mapping[str, str | float | int]
+) -> _Offsets:
+    import h5py
+
+    unused = 3 - mesh.domain.dimension
+    offsets: _Offsets = {}
+    # Through a Python file, HDF5 takes no locks (they fail on some NFS and Lustre mounts) and faults are OSErrors.
+    with path.open("r+b") as raw, h5py.File(raw, "w") as file:
+        file.create_group("amrmg").attrs.update({**metadata, "format": FORMAT_VERSION})
+        root = file.create_group("VTKHDF")
+        root.attrs["Type"] = np.bytes_("OverlappingAMR")
+        root.attrs["Version"] = np.array([1, 0], dtype=np.int64)
+        root.attrs["Origin"] = np.array([*mesh.domain.lower, *[0.0] * unused])
+        for level in mesh.levels:
+            group = root.create_group(f"Level{level.index}")
+            group.attrs["Spacing"] = np.array([*level.spacing[: 3 - unused], *[mesh.levels[0].spacing[0]] * unused])
+            group["AMRBox"] = _inclusive_boxes(level.boxes)
+            cell_data = group.create_group("CellData")
+            group.create_group("PointData")
+            group.create_group("FieldData")
+            for name, dtype in arrays.items():
+                offsets[level.index, name] = _reserve(cell_data, name, dtype, int(level.cells))
+    return offsets
+
+
+def _inclusive_boxes(boxes: NDArray[np.int64]) -> NDArray[np.int32]:
+    if boxes.max() > np.iinfo(np.int32).max:
+        raise InputError("the finest level has more than 2^31 cells along an axis, which VTKHDF cannot index")
+    return np.stack([boxes[:, 0], boxes[:, 1] - 1], axis=-1).reshape(-1, 6).astype(np.int32)
+
+
+def _reserve(group: Any, name: str, dtype: np.dtype[Any], cells: int) -> int:
+    from h5py import h5d, h5p, h5s, h5t
+
+    properties = h5p.create(h5p.DATASET_CREATE)
+    properties.set_layout(h5d.CONTIGUOUS)
+    properties.set_alloc_time(h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5d.FILL_TIME_NEVER)
+    properties.set_obj_track_times(False)
+    dataset = h5d.create(group.id, name.encode(), h5t.py_create(dtype), h5s.create_simple((cells,)), dcpl=properties)
+    return int(dataset.get_offset())
+
+
+def _local_pieces(mesh: Hierarchy, fields: Mapping[str, Field], offsets: _Offsets) -> Iterator[Piece]:
+    any_field = next(iter(fields.values()))
+    for level in mesh.levels:
+        sizes = np.prod(level.boxes[:, 1] - level.boxes[:, 0], axis=1)
+        first_cells = np.cumsum(sizes) - sizes
+        for name, field in fields.items():
+            for patch in level.local_patches:
+                yield from _slabs(field[patch], _VALUE, offsets[level.index, name], int(first_cells[patch.index]))
+        if (level.index, _GHOST_ARRAY) in offsets:
+            for patch in level.local_patches:
+                flags = _HIDDEN * ~any_field.uncovered(patch)
+                yield from _slabs(flags, _FLAG, offsets[level.index, _GHOST_ARRAY], int(first_cells[patch.index]))
+
+
+def _slabs(values: NDArray[Any], dtype: np.dtype[Any], array_offset: int, first_cell: int) -> Iterator[Piece]:
+    """A patch in file order (x fastest), copied a few layers at a time."""
+    layers = values.T
+    cells_per_layer = layers.size // len(layers)
+    count = max(1, _CELLS_PER_COPY // cells_per_layer)
+    for start in range(0, len(layers), count):
+        offset = array_offset + (first_cell + start * cells_per_layer) * dtype.itemsize
+        yield offset, np.ascontiguousarray(layers[start : start + count], dtype=dtype)
