@@ -17,6 +17,7 @@ Indices: TypeAlias = NDArray[np.int64]
 Vector: TypeAlias = NDArray[np.int64]
 
 _OUTWARD = np.array([[-1], [1]], dtype=np.int64)
+_STOP_ONLY = np.array([[0], [1]], dtype=np.int64)
 
 
 def vector(values: Sequence[int], fill: int = 1) -> Vector:
@@ -42,7 +43,8 @@ def extents(boxes: Boxes) -> NDArray[np.int64]:
 def volumes(boxes: Boxes) -> NDArray[np.int64]:
     """Cells per box; an inverted box has none."""
     sides = np.maximum(extents(boxes), 0)
-    return sides[..., 0] * sides[..., 1] * sides[..., 2]
+    cells: NDArray[np.int64] = sides[..., 0] * sides[..., 1] * sides[..., 2]
+    return cells
 
 
 def nonempty(boxes: Boxes) -> NDArray[np.bool_]:
@@ -61,12 +63,14 @@ def refine(boxes: Boxes, ratio: ArrayLike) -> Boxes:
 
 def coarsen(boxes: Boxes, ratio: ArrayLike) -> Boxes:
     """The smallest coarse boxes that cover the given ones."""
-    return -_OUTWARD * (-_OUTWARD * boxes // np.asarray(ratio, dtype=np.int64))
+    ratio = np.asarray(ratio, dtype=np.int64)
+    coarse: Boxes = (boxes + _STOP_ONLY * (ratio - 1)) // ratio
+    return coarse
 
 
 def intersect(a: Boxes, b: Boxes) -> Boxes:
     """Elementwise, with broadcasting. Where two boxes do not meet, the result fails `nonempty`."""
-    result = np.maximum(a, b)
+    result: Boxes = np.maximum(a, b)
     np.minimum(a[..., 1, :], b[..., 1, :], out=result[..., 1, :])
     return result
 

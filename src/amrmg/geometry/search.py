@@ -21,7 +21,7 @@ def overlaps(a: Boxes, b: Boxes) -> tuple[Indices, Indices]:
     """All pairs (ia, ib) for which a[ia] and b[ib] share a cell, sorted."""
     if len(a) * len(b) <= _FEW_PAIRS:
         meet = np.maximum(a[:, None, 0], b[:, 0]) < np.minimum(a[:, None, 1], b[:, 1])
-        ia, ib = meet.all(axis=2).nonzero()
+        ia, ib = (meet[..., 0] & meet[..., 1] & meet[..., 2]).nonzero()
         return ia, ib
     real_a, real_b = nonempty(a).nonzero()[0], nonempty(b).nonzero()[0]
     ia, ib = _search(a.take(real_a, axis=0), b.take(real_b, axis=0))

@@ -1,0 +1,178 @@
+"""The mesh: nested levels of boxes, each box owned by one rank."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from amrmg import validation
+from amrmg.errors import InputError
+from amrmg.geometry.boxes import Boxes, Vector, nonempty
+from amrmg.geometry.domain import Domain
+from amrmg.mesh.layout import LevelLayout, count_cells, lay_out
+from amrmg.mesh.level import Level
+from amrmg.mesh.memory import require_room_for_cells
+from amrmg.mesh.nesting import nest
+from amrmg.mesh.patch import PatchTree
+from amrmg.mesh.refinement import Refinement, checked_refinements, fewest_cells, index_regions, require_representable
+from amrmg.mesh.settings import MeshSettings, uniform_ratio
+from amrmg.parallel.communicator import Communicator
+
+_MOST_SIMULATED_RANKS = 2**24
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Hierarchy:
+    """An immutable mesh of nested levels. Every rank of `comm` builds it, with the same arguments.
+
+    Level 0 has `cells` between the corners `lower` and `upper`, and each further level is `ratio` times finer.
+    Each `Refinement` in `refine` is rounded out to coarser cells and joined with those it overlaps; coarser levels
+    are made and grown to nest around it. Levels are cut into boxes with no side above `max_box`, by default chosen
+    from the level's size and the rank count. The `partitioner`, "metis" or "curve", shares them among the ranks.
+
+    >>> mesh = Hierarchy((0, 0), (1, 1), (16, 16), refine=[Refinement(1, (0.25, 0.25), (0.5, 0.75))])
+    >>> [level.cells for level in mesh.levels]
+    [256, 128]
+    """
+
+    domain: Domain
+    comm: Communicator
+    levels: tuple[Level, ...]
+    ratio: Vector
+    max_box: int | None
+    partitioner: str
+
+    def __init__(
+        self,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        cells: Sequence[int],
+        *,
+        periodic: bool | Sequence[bool] = False,
+        coordinates: str = "cartesian",
+        refine: Sequence[Refinement] = (),
+        ratio: int = 2,
+        max_box: int | None = None,
+        partitioner: str = "metis",
+        comm: Any = None,
+    ) -> None:
+        comm = Communicator.of(comm)
+        builders = _builders(comm)
+        with builders.together():
+            domain = Domain(lower, upper, cells, periodic=periodic, coordinates=coordinates)
+            settings = MeshSettings.checked(domain, uniform_ratio(ratio), max_box, partitioner)
+            refinements = checked_refinements(refine, domain)
+        settings.require_same_everywhere(builders, [(each.level, each.lower, each.upper) for each in refinements])
+        _require_room(comm, fewest_cells(domain, settings.ratio, refinements))
+        require_representable(domain, settings.ratio, max((each.level for each in refinements), default=0))
+        self._adopt(settings, _build(settings, index_regions(domain, settings.ratio, refinements), comm), comm)
+
+    def _adopt(self, settings: MeshSettings, layouts: Sequence[LevelLayout], comm: Communicator) -> None:
+        tree = PatchTree(settings.domain, tuple(layouts), settings.ratio)
+        settings.ratio.setflags(write=False)
+        levels = tuple(Level.of(tree, index, comm) for index in range(len(layouts)))
+        vars(self).update(vars(settings), comm=comm, levels=levels)
+
+    @property
+    def cells(self) -> int:
+        """The cells of all levels, covered ones included."""
+        return sum(level.cells for level in self.levels)
+
+    def __repr__(self) -> str:
+        return f"<Hierarchy of {_plural(len(self.levels), 'level')} and {_plural(self.cells, 'cell')}>"
+
+    def __str__(self) -> str:
+        rows = [("level", "grid", "boxes", "cells", "imbalance")]
+        for level in self.levels:
+            grid = " x ".join(map(str, level.shape[: self.domain.dimension]))
+            rows.append((str(level.index), grid, f"{len(level.boxes):,}", f"{level.cells:,}", f"{level.imbalance:.2f}"))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        totals = _plural(self.cells, "cell"), _plural(len(self.levels), "level"), _plural(self.comm.size, "rank")
+        return "\n".join(["{} in {} on {}".format(*totals), *table])
+
+
+def simulate(ranks: int, rank: int = 0, **hierarchy_arguments: Any) -> Hierarchy:
+    """The hierarchy as `rank` would see it in a run on `ranks` ranks, built by this process alone.
+
+    Its communicator only carries the two numbers. It is not refused for the memory that fields would take.
+    """
+    return Hierarchy(**hierarchy_arguments, comm=SimulatedRanks(ranks, rank))
+
+
+def from_regions(
+    domain: Domain,
+    regions: Sequence[Boxes],
+    *,
+    ratio: int | Sequence[int] = 2,
+    max_box: int | None = None,
+    partitioner: str = "metis",
+    comm: Any = None,
+) -> Hierarchy:
+    """The hierarchy whose level l covers `regions[l - 1]`, given in that level's cells. Collective.
+
+    The boxes may overlap or stick out; they are rounded and nested as refinements are. `ratio` may be per axis.
+    """
+    comm = Communicator.of(comm)
+    builders = _builders(comm)
+    with builders.together():
+        settings = MeshSettings.checked(domain, ratio, max_box, partitioner)
+        wanted = [np.asarray(region, dtype=np.int64).reshape(-1, 2, 3) for region in regions]
+        wanted = [region[nonempty(region)] for region in wanted]
+    while wanted and not len(wanted[-1]):
+        wanted.pop()
+    settings.require_same_everywhere(builders, wanted)
+    _require_room(comm, math.prod(domain.cells))
+    require_representable(domain, settings.ratio, len(wanted))
+    return from_layouts(settings, _build(settings, wanted, comm), comm)
+
+
+def from_layouts(settings: MeshSettings, layouts: Sequence[LevelLayout], comm: Communicator) -> Hierarchy:
+    """The hierarchy with exactly these boxes, owners and parents, which are not checked and become read-only."""
+    hierarchy = Hierarchy.__new__(Hierarchy)
+    hierarchy._adopt(settings, layouts, comm)
+    return hierarchy
+
+
+class SimulatedRanks(Communicator):
+    """One rank's place in a run that is not taking place. Nothing can be sent through it."""
+
+    def __init__(self, ranks: int, rank: int = 0) -> None:
+        super().__init__()
+        self.size = validation.integer("ranks", ranks, minimum=1)
+        self.rank = validation.integer("rank", rank)
+        if not self.rank < self.size <= _MOST_SIMULATED_RANKS:
+            raise InputError(f"ranks must be above rank ({rank}) and at most {_MOST_SIMULATED_RANKS:,}, not {ranks}")
+
+
+def _builders(comm: Communicator) -> Communicator:
+    """The processes that really take part in building."""
+    return Communicator() if isinstance(comm, SimulatedRanks) else comm
+
+
+def _require_room(comm: Communicator, cells: int) -> None:
+    require_room_for_cells(None if isinstance(comm, SimulatedRanks) else comm, cells)
+
+
+def _build(settings: MeshSettings, wanted: Sequence[Boxes], comm: Communicator) -> list[LevelLayout]:
+    regions = nest(settings.domain, settings.ratio, wanted)
+    _require_room(comm, count_cells(np.concatenate(regions)))
+    # One rank decides, since METIS builds and their random numbers may differ between nodes.
+    return _builders(comm).on_root(
+        lambda: lay_out(
+            settings.domain,
+            settings.ratio,
+            regions,
+            comm.size,
+            max_box=settings.max_box,
+            partitioner=settings.partitioner,
+        )
+    )
+
+
+def _plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
