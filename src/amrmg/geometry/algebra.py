@@ -41,7 +41,10 @@ def union(boxes: Boxes) -> Boxes:
     """The union as few boxes that do not overlap."""
     if len(boxes) <= 1:
         return boxes[nonempty(boxes)]
-    pieces, _ = disjoint(boxes[np.argsort(-volumes(boxes), kind="stable")])
+    largest_first = boxes[np.argsort(-volumes(boxes), kind="stable")]
+    if (intersect(boxes, largest_first[:1]) == boxes).all() and nonempty(largest_first[0]):
+        return largest_first[:1]
+    pieces, _ = disjoint(largest_first)
     return merge(pieces, np.zeros(len(pieces), dtype=np.int64))[0]
 
 
@@ -83,8 +86,8 @@ def wrap(boxes: Boxes, shape: ArrayLike, periodic: ArrayLike) -> Boxes:
 def _carve(boxes: Boxes, holder: Indices, holes: Boxes) -> tuple[Boxes, Indices]:
     """Remove each hole from boxes[holder], which it meets; `holder` is ascending.
 
-    Every round splits each box around its middle hole and deals the other holes out to the slabs, so the number
-    of rounds grows like the logarithm of the holes per box.
+    Every round splits each box around its most central hole and deals the other holes out to the slabs, so the
+    number of rounds grows like the logarithm of the holes per box.
     """
     origin = np.arange(len(boxes))
     real = nonempty(boxes)
@@ -100,7 +103,7 @@ def _carve(boxes: Boxes, holder: Indices, holes: Boxes) -> tuple[Boxes, Indices]
             break
         holed = counts.nonzero()[0]
         outer = boxes[holed]
-        inner = intersect(outer, holes[(counts.cumsum() - (counts + 1) // 2)[holed]])
+        inner = intersect(outer, holes if len(holes) == len(holed) else _most_central(holes, counts[holed]))
         slabs = np.concatenate([outer, inner], axis=1)[:, _SLAB_BOUNDS, _AXES]
         family = np.arange(len(holed)).repeat(counts[holed])
         is_real = nonempty(slabs)
@@ -113,6 +116,17 @@ def _carve(boxes: Boxes, holder: Indices, holes: Boxes) -> tuple[Boxes, Indices]
     origin = np.concatenate(origins)
     order = origin.argsort(kind="stable")
     return np.concatenate(pieces)[order], origin[order]
+
+
+def _most_central(boxes: Boxes, counts: Indices) -> Boxes:
+    """From each run of counts[i] boxes, the one nearest to the run's mean position."""
+    begins = counts.cumsum() - counts
+    distances = np.zeros(len(boxes))
+    for axis in range(3):
+        centres = (boxes[:, 0, axis] + boxes[:, 1, axis]).astype(np.float64)
+        distances += (centres - (np.add.reduceat(centres, begins) / counts).repeat(counts)) ** 2
+    nearest = (distances == np.minimum.reduceat(distances, begins).repeat(counts)).nonzero()[0]
+    return boxes[nearest[nearest.searchsorted(begins)]]
 
 
 def _join_along(axis: int, boxes: Boxes, owners: Indices) -> tuple[Boxes, Indices, Indices]:

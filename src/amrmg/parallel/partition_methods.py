@@ -18,7 +18,11 @@ _HILBERT_BITS = 20
 
 
 def suits_metis(graph: BoxGraph, count: int) -> bool:
-    return len(graph.boxes) >= _METIS_BOXES_PER_PART * count and len(graph.adjacency.neighbours) > 0
+    """Whether METIS has enough to work with, and more than a single row of boxes, which bisection cuts best."""
+    in_one_row = (graph.boxes[:, :, 1:] == graph.boxes[0, :, 1:]).all()
+    if in_one_row or len(graph.boxes) < _METIS_BOXES_PER_PART * count:
+        return False
+    return len(graph.adjacency.neighbours) > 0
 
 
 def by_metis(graph: BoxGraph, count: int) -> Indices:
@@ -59,7 +63,8 @@ def by_bisection(graph: BoxGraph, count: int) -> Indices:
         opens[1:] = first[1:] != first[:-1]
         begins, group = opens.nonzero()[0], opens.cumsum() - 1
         sides = np.maximum.reduceat(boxes[order, 1], begins) - np.minimum.reduceat(boxes[order, 0], begins)
-        axes = (sides / AXIS_COST).argmax(axis=1)
+        # A ring must be cut twice before it falls apart.
+        axes = (sides / AXIS_COST / np.where(sides == np.asarray(graph.period), 2, 1)).argmax(axis=1)
         order = order[(group * total + place_along[axes[group], order]).argsort()]
         weights = graph.weights[order]
         before = weights.cumsum() - weights
