@@ -1,1 +1,65 @@
-"""Adaptive multigrid for elliptic and parabolic equations."""
+"""Adaptive multigrid for elliptic and parabolic equations on block-structured grids."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from amrmg.errors import ConvergenceError, InputError
+    from amrmg.fields.field import Field
+    from amrmg.geometry.box import Box
+    from amrmg.geometry.domain import Domain
+    from amrmg.mesh.hierarchy import Hierarchy
+    from amrmg.mesh.patch import Patch
+    from amrmg.mesh.refinement import Refinement
+    from amrmg.operators.boundary import Dirichlet, Neumann, Robin
+    from amrmg.operators.equation import Equation
+    from amrmg.solvers.result import Result
+    from amrmg.solvers.solver import Solver
+    from amrmg.solving import solve
+
+__all__ = [
+    "Box",
+    "ConvergenceError",
+    "Dirichlet",
+    "Domain",
+    "Equation",
+    "Field",
+    "Hierarchy",
+    "InputError",
+    "Neumann",
+    "Patch",
+    "Refinement",
+    "Result",
+    "Robin",
+    "Solver",
+    "solve",
+]
+
+# Names are imported on first use, so that `import amrmg` loads neither NumPy, Numba nor MPI.
+_HOMES = {
+    "errors": ("ConvergenceError", "InputError"),
+    "fields.field": ("Field",),
+    "geometry.box": ("Box",),
+    "geometry.domain": ("Domain",),
+    "mesh.hierarchy": ("Hierarchy",),
+    "mesh.patch": ("Patch",),
+    "mesh.refinement": ("Refinement",),
+    "operators.boundary": ("Dirichlet", "Neumann", "Robin"),
+    "operators.equation": ("Equation",),
+    "solvers.result": ("Result",),
+    "solvers.solver": ("Solver",),
+    "solving": ("solve",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"amrmg.{module}"), name)
+    raise AttributeError(f"module 'amrmg' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

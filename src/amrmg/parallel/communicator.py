@@ -50,6 +50,7 @@ class Communicator:
         self.size: int = 1 if handle is None else handle.Get_size()
         self.node_rank, self.node_size = 0, 1
         self.crowded = True
+        self.messages_sent = self.bytes_sent = 0
         if self.size > 1:
             self._survey_node()
 

@@ -1,0 +1,84 @@
+"""Where the cells of one level are, and how large."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.geometry.boxes import Indices, Vector, vector
+from amrmg.geometry.domain import Domain
+
+Floats = NDArray[np.float64]
+_RADIAL_POWER = {"cartesian": 0, "axisymmetric": 1, "spherical": 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Equal cells across the domain, except that coarsening an odd count leaves a short last cell."""
+
+    domain: Domain
+    shape: Vector
+    spacing: Floats
+    last: Floats  # width of the last cell over `spacing`
+
+    @property
+    def dimension(self) -> int:
+        return self.domain.dimension
+
+    @property
+    def period(self) -> Vector:
+        return self.shape * vector(self.domain.periodic, 0)
+
+    @property
+    def used(self) -> Vector:
+        """1 on the axes of the problem, 0 on the others."""
+        return vector([1] * self.dimension, 0)
+
+    def is_periodic(self, axis: int) -> bool:
+        return axis < self.dimension and self.domain.periodic[axis]
+
+    def coarsened(self, ratio: Vector) -> Grid:
+        shape = -(-self.shape // ratio)
+        last = (self.shape - 1 - (shape - 1) * ratio + self.last) / ratio
+        return Grid(self.domain, shape, self.spacing * ratio, last)
+
+    def inside(self, axis: int, index: Indices) -> Indices:
+        """The cell that an index stands for: its periodic image, or the nearest one."""
+        size = self.shape[axis]
+        return index % size if self.is_periodic(axis) else np.minimum(np.maximum(index, 0), size - 1)
+
+    def fractions(self, axis: int, index: Indices) -> Floats:
+        """Cell widths over `spacing`."""
+        return np.where(self.inside(axis, index) == self.shape[axis] - 1, self.last[axis], 1.0)
+
+    def position(self, axis: int, index: Indices, along: float | Floats) -> Floats:
+        """The coordinate at this fraction of the way through each cell."""
+        index = self.inside(axis, index)
+        if self.last[axis] != 1:
+            along = along * self.fractions(axis, index)
+        lower = self.domain.lower[axis] if axis < self.dimension else 0.0
+        return np.asarray(lower + (index + along) * self.spacing[axis])
+
+    def centres(self, axis: int, index: Indices) -> Floats:
+        return self.position(axis, index, 0.5)
+
+    def faces(self, axis: int, index: Indices) -> Floats:
+        """The coordinate of each cell's lower face."""
+        if self.is_periodic(axis):
+            return self.position(axis, index, 0.0)
+        return np.where(index >= self.shape[axis], self.domain.upper[axis], self.position(axis, index, 0.0))
+
+    def measures(self, axis: int, index: Indices) -> tuple[Any, Any, Floats]:
+        """This axis's factor in the areas of a cell's lower and upper face, and in its volume."""
+        width = self.fractions(axis, index) * self.spacing[axis]
+        power = _RADIAL_POWER[self.domain.coordinates] if axis == 0 else 0
+        if power == 0:
+            return 1.0, 1.0, width
+        inner, outer = self.position(axis, index, 0.0), self.position(axis, index, 1.0)
+        if power == 1:
+            return 2 * np.pi * inner, 2 * np.pi * outer, np.pi * (inner + outer) * width
+        mean_square = (inner * inner + inner * outer + outer * outer) / 3
+        return 4 * np.pi * inner * inner, 4 * np.pi * outer * outer, 4 * np.pi * mean_square * width

@@ -1,0 +1,165 @@
+"""How one level's values lie in one flat array per rank.
+
+Patches of one owner that form a box together are stored as one *block*, with x running fastest and a layer of
+ghost cells around it. Kernels see blocks, not patches, so small patches cost little.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from amrmg.fields.grid import Floats, Grid
+from amrmg.geometry.boxes import Boxes, Indices, count_off, extents, volumes
+from amrmg.kernels.compiled import Table
+from amrmg.kernels.simd import LANES, pad, padded
+from amrmg.kernels.tables import (
+    BLOCK,
+    BLOCK_COLUMNS,
+    EXTENT,
+    FIRST_ROW,
+    HIGH,
+    LOW,
+    ORIGIN,
+    SLOT,
+    START,
+    STRIDE,
+    TILE_COLUMNS,
+)
+from amrmg.parallel.communicator import Communicator
+
+_ALIGNED_FROM = 3 * LANES  # shorter rows would waste too much memory on padding
+_CHUNK_CELLS = 1 << 15  # keeps the temporaries of an expression in cache
+_CELLS_PER_THREAD = 1 << 16  # less work than this does not pay for waking a thread
+
+
+def stored_shapes(boxes: Boxes, ghosts: Indices) -> NDArray[np.int64]:
+    """Cells stored along each axis for these blocks, with ghosts and padding."""
+    shapes = extents(boxes) + 2 * ghosts
+    shapes[:, 0] += np.where(shapes[:, 0] >= _ALIGNED_FROM, -shapes[:, 0] % LANES, 0)
+    return shapes
+
+
+class Layout:
+    """Every rank knows all blocks (`boxes`, `owners`); `blocks` describes the storage of its own."""
+
+    def __init__(self, comm: Communicator, grid: Grid, boxes: Boxes, owners: Indices, ghosts: int = 1) -> None:
+        self.comm, self.grid, self.boxes, self.owners = comm, grid, boxes, owners
+        self.ghosts = ghosts * grid.used
+        self.mine = np.flatnonzero(owners == comm.rank)
+        self.own_boxes = own = boxes[self.mine]
+        sides, shapes = extents(own), stored_shapes(own, self.ghosts)
+        sizes = shapes.prod(axis=1) + LANES
+        sizes += -sizes % LANES
+        self.size = int(sizes.sum()) + 2 * LANES
+        self.blocks = blocks = np.empty((len(own), BLOCK_COLUMNS), dtype=np.int64)
+        blocks[:, STRIDE] = 1
+        blocks[:, STRIDE + 1 : STRIDE + 3] = shapes[:, :2].cumprod(axis=1) * grid.used[1:]
+        blocks[:, ORIGIN] = sizes.cumsum() - sizes + LANES + blocks[:, STRIDE + 1 : STRIDE + 3] @ self.ghosts[1:]
+        blocks[:, EXTENT : EXTENT + 3] = sides
+        blocks[:, START : START + 3] = own[:, 0]
+        blocks[:, SLOT : SLOT + 3] = (sides.T.cumsum() - sides.T.ravel()).reshape(3, -1).T
+        rows = sides[:, 1] * sides[:, 2]
+        blocks[:, FIRST_ROW] = rows.cumsum() - rows
+        self.rows = int(rows.sum())
+        self.cells = int(rows @ sides[:, 0])
+        self.all_cells = int(volumes(boxes).sum())
+
+    def subdivided(self, pieces: Boxes, origin: Indices) -> Layout:
+        """The same storage seen as more blocks: `pieces` of the blocks `origin`, cut across z."""
+        result = Layout(self.comm, self.grid, pieces, self.owners[origin], int(self.ghosts[0]))
+        block, corner = self.local(origin[result.mine]), result.own_boxes[:, 0]
+        planes = corner[:, 2] - self.blocks[block, START + 2]
+        result.blocks[:, ORIGIN] = self.address(block, corner)
+        result.blocks[:, FIRST_ROW] = self.blocks[block, FIRST_ROW] + planes * self.blocks[block, EXTENT + 1]
+        return result
+
+    def zeros(self, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+        return padded(self.size, dtype)
+
+    def local(self, block: Indices) -> Indices:
+        """The rows of `blocks` for these numbers among all blocks."""
+        return np.searchsorted(self.mine, block)
+
+    def address(self, block: Indices, cells: NDArray[np.int64]) -> Indices:
+        """Where cells with these level indices are stored in these rows of `blocks`."""
+        result = self.blocks[:, ORIGIN].take(block)
+        for axis in range(self.grid.dimension):
+            result += (cells[:, axis] - self.blocks[:, START + axis].take(block)) * self.blocks[:, STRIDE + axis].take(
+                block
+            )
+        return result
+
+    def view(self, array: NDArray[Any], block: int, box: NDArray[np.int64]) -> NDArray[Any]:
+        """The cells of `box` in one block, indexed [k, j, i]."""
+        row = self.blocks[block].tolist()
+        (i, j, k), (i_stop, j_stop, k_stop) = box.tolist()
+        sy, sz = row[STRIDE + 1], row[STRIDE + 2]
+        first = row[ORIGIN] + i - row[START] + (j - row[START + 1]) * sy + (k - row[START + 2]) * sz
+        size = array.itemsize
+        return np.ndarray(
+            (k_stop - k, j_stop - j, i_stop - i), array.dtype, array.data, first * size, (sz * size, sy * size, size)
+        )
+
+    def chunks(self, face_axis: int | None = None) -> Iterator[tuple[int, NDArray[np.int64]]]:
+        """Each block in boxes of modest size; with `face_axis`, its faces normal to that axis instead."""
+        for block, box in enumerate(self.own_boxes.tolist()):
+            (i, j, k), stop = box
+            if face_axis is not None:
+                stop[face_axis] += 1
+            width = min(stop[0] - i, _CHUNK_CELLS)
+            height = min(stop[1] - j, _CHUNK_CELLS // width)
+            depth = _CHUNK_CELLS // (width * height)
+            for z in range(k, stop[2], depth):
+                for y in range(j, stop[1], height):
+                    for x in range(i, stop[0], width):
+                        ends = min(x + width, stop[0]), min(y + height, stop[1]), min(z + depth, stop[2])
+                        yield block, np.array([(x, y, z), ends])
+
+    @cached_property
+    def slots(self) -> list[tuple[Indices, Indices]]:
+        """For each axis, the block and the level index of each of its slots."""
+        counted = (count_off(self.blocks[:, EXTENT + axis]) for axis in range(3))
+        return [(block, offset + self.own_boxes[block, 0, axis]) for axis, (block, offset) in enumerate(counted)]
+
+    def per_slot(self, value: Callable[[int, Indices], Floats]) -> Floats:
+        """value(axis, level indices) for every slot."""
+        return pad(np.concatenate([value(axis, index) for axis, (_, index) in enumerate(self.slots)]))
+
+    @cached_property
+    def volumes(self) -> Floats:
+        return self.per_slot(lambda axis, index: self.grid.measures(axis, index)[2])
+
+    @cached_property
+    def unit_weights(self) -> Floats:
+        return pad(np.ones(len(self.volumes)))
+
+    @cached_property
+    def tiles(self) -> Table:
+        """One tile per block."""
+        tiles = np.zeros((len(self.blocks), TILE_COLUMNS), dtype=np.int64)
+        tiles[:, BLOCK] = np.arange(len(tiles))
+        tiles[:, HIGH : HIGH + 3] = self.blocks[:, EXTENT : EXTENT + 3]
+        return tiles
+
+    def shared_tiles(self, threads: int) -> list[Table]:
+        """The blocks in nearly equal shares for up to this many threads, cut across the slowest axis."""
+        threads = min(threads, self.cells // _CELLS_PER_THREAD)
+        axis = self.grid.dimension - 1
+        if threads < 2 or axis == 0:
+            return [self.tiles]
+        sizes = extents(self.own_boxes).prod(axis=1)
+        length = self.tiles[:, HIGH + axis]
+        fraction = (np.arange(threads + 1)[:, None] * self.cells / threads - (sizes.cumsum() - sizes)) / sizes
+        # Multiples of 4 never split a coarse cell between two threads.
+        cuts = np.where(fraction >= 1, length, np.maximum(fraction * length, 0).astype(np.int64) & -4)
+        shares = []
+        for thread in range(threads):
+            tiles = self.tiles.copy()
+            tiles[:, LOW + axis], tiles[:, HIGH + axis] = cuts[thread], cuts[thread + 1]
+            shares.append(tiles[cuts[thread] < cuts[thread + 1]])
+        return shares

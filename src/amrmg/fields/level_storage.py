@@ -1,0 +1,50 @@
+"""What all fields on one level share: the layout, the ghost exchange and the flags of cells."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.fields.layout import Layout
+from amrmg.fields.pairing import Pairing, regions_in, side_slabs
+from amrmg.geometry.boxes import Boxes, grow, intersect
+from amrmg.geometry.search import periodic_overlaps
+from amrmg.kernels.compiled import Bytes, Doubles
+from amrmg.kernels.regions import flag_regions
+from amrmg.kernels.tables import COVERED, SHADED, SHARED, UNCOVERED
+
+KEEP_ALL = 255
+
+
+def flag_under(layout: Layout, flags: Bytes, boxes: Boxes, keep: int, raised: int, *, ghosts: bool) -> None:
+    """Change the flags of this rank's stored cells that lie in any of `boxes`."""
+    stored = grow(layout.own_boxes, layout.ghosts * ghosts)
+    block, box, shift = periodic_overlaps(stored, boxes, layout.grid.period)
+    flag_regions(regions_in(layout, block, intersect(stored[block], boxes[box] + shift[:, None])), flags, keep, raised)
+
+
+class LevelStorage:
+    """`covered` lists the cells under the next finer level of the composite grid."""
+
+    def __init__(self, layout: Layout, covered: Boxes) -> None:
+        self.layout = layout
+        self.neighbours = Pairing(layout, layout)
+        self.ghost_slabs = side_slabs(layout.grid.dimension, int(layout.ghosts[0]))
+        self.exchange = self.neighbours.plan(self.ghost_slabs)
+        self._covered = covered
+
+    def share_ghosts(self, array: Doubles) -> None:
+        self.exchange.run(array, array)
+
+    @cached_property
+    def flags(self) -> Bytes:
+        layout = self.layout
+        flags: NDArray[np.uint8] = layout.zeros(np.uint8)
+        flag_regions(regions_in(layout, np.arange(len(layout.mine)), layout.own_boxes), flags, 0, UNCOVERED)
+        flag_regions(self.exchange.incoming, flags, 0, SHARED)
+        if len(self._covered):
+            flag_under(layout, flags, self._covered, 0, COVERED, ghosts=False)
+            flag_under(layout, flags, self._covered, KEEP_ALL, SHADED, ghosts=True)
+        return flags

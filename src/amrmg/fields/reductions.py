@@ -1,0 +1,89 @@
+"""Sums and extremes over a composite grid, with the same bits however it is cut up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from amrmg.fields.layout import Layout
+from amrmg.fields.level_storage import LevelStorage
+from amrmg.kernels.compiled import Doubles, Reals
+from amrmg.kernels.simd import LANES, pad
+from amrmg.kernels.tables import UNCOVERED
+from amrmg.kernels.vectors import weighted_sum
+
+Arrays = Sequence[Doubles]
+Pair = tuple[Arrays, Arrays | None]  # None stands for ones
+
+
+def uniform(value: float) -> Doubles:
+    """The form in which kernels take a coefficient that is the same everywhere."""
+    return pad(np.full(LANES, value))
+
+
+def is_uniform(array: Doubles) -> bool:
+    return len(array) <= LANES
+
+
+_ONE = uniform(1.0)
+
+
+def _local_sums(levels: Sequence[LevelStorage], pair: Pair, by_volume: bool, bound: float | None) -> Doubles:
+    """Two exact partial sums, given a bound on the sum of the terms' sizes, and the largest term."""
+    sums, coarse, fine = np.zeros(3), 0.0, 0.0
+    if bound is not None:
+        cells = sum(level.layout.all_cells for level in levels)
+        coarse = math.ldexp(1.5, min(math.frexp(bound)[1] + 2, 1022))
+        fine = math.ldexp(coarse, cells.bit_length() - 50)
+    a, b = pair
+    for number, level in enumerate(levels):
+        layout = level.layout
+        weights, factor = layout.volumes if by_volume else layout.unit_weights, _ONE if b is None else b[number]
+        weighted_sum(layout.tiles, layout.blocks, weights, level.flags, a[number], factor, coarse, fine, sums)
+    return sums
+
+
+def sums(
+    levels: Sequence[LevelStorage], pairs: Sequence[Pair], *, by_volume: bool, bounds: Sequence[float] | None = None
+) -> Doubles:
+    """For each pair (a, b), the sum of a*b over uncovered cells. Known bounds on the sum of |a*b| save a pass."""
+    comm = levels[0].layout.comm
+    if bounds is None:
+        largest = comm.maxima([_local_sums(levels, pair, by_volume, None)[2] for pair in pairs])
+        bounds = (largest * sum(level.layout.all_cells for level in levels)).tolist()
+    parts = [_local_sums(levels, pair, by_volume, bound)[:2] for pair, bound in zip(pairs, bounds, strict=True)]
+    return np.asarray(comm.sum(parts).sum(axis=1))
+
+
+def integral(levels: Sequence[LevelStorage], a: Arrays, b: Arrays | None = None) -> float:
+    return float(sums(levels, [(a, b)], by_volume=True)[0])
+
+
+def domain_volume(layout: Layout) -> float:
+    grid = layout.grid
+    return math.prod(float(grid.measures(axis, np.arange(grid.shape[axis]))[2].sum()) for axis in range(3))
+
+
+def largest_magnitude(levels: Sequence[LevelStorage], arrays: Arrays) -> float:
+    """Over the uncovered cells; infinite if any is NaN."""
+    return levels[0].layout.comm.max(_local_sums(levels, (arrays, None), False, None)[2])
+
+
+def worst_place(levels: Sequence[LevelStorage], arrays: Sequence[Reals]) -> str:
+    """In words, the uncovered cell whose value is NaN or largest in size."""
+    found = [(-1.0, 0, (0, 0, 0))]
+    for number, (level, array) in enumerate(zip(levels, arrays, strict=True)):
+        layout = level.layout
+        for block, box in layout.chunks():
+            sizes = np.nan_to_num(abs(layout.view(array, block, box)), nan=np.inf, posinf=np.inf)
+            sizes[layout.view(level.flags, block, box) != UNCOVERED] = -1
+            i, j, k = (box[0] + np.unravel_index(sizes.argmax(), sizes.shape)[::-1]).tolist()
+            found.append((float(sizes.max()), -number, (-k, -j, -i)))
+    _, number, cell = max(levels[0].layout.comm.allgather(max(found)))
+    grid = levels[-number].layout.grid
+    coordinates = (
+        f"{name} = {grid.centres(axis, np.array(-cell[2 - axis])):.6g}" for axis, name in enumerate(grid.domain.axes)
+    )
+    return f"{', '.join(coordinates)} on level {-number}"

@@ -1,0 +1,51 @@
+"""The layouts and transfers of a whole hierarchy, built once per mesh and shared by its fields and solvers."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from amrmg.fields.grid import Grid
+from amrmg.fields.layout import Layout
+from amrmg.fields.level_storage import LevelStorage
+from amrmg.fields.transfer import Transfer
+from amrmg.geometry.algebra import merge
+from amrmg.geometry.boxes import coarsen, no_boxes
+from amrmg.mesh.hierarchy import Hierarchy
+
+
+class Storage:
+    def __init__(self, mesh: Hierarchy, ghosts: int) -> None:
+        self.comm, self.ghosts = mesh.comm, ghosts
+        self.ratios = [level.ratio for level in mesh.levels]
+        self.layouts: list[Layout] = []
+        self.block_of_patch = []
+        for level in mesh.levels:
+            blocks, owners, block_of_patch = merge(level.boxes, level.owners)
+            grid = Grid(mesh.domain, np.array(level.shape), np.array(level.spacing), np.ones(3))
+            self.layouts.append(Layout(mesh.comm, grid, blocks, owners, ghosts))
+            self.block_of_patch.append(block_of_patch)
+
+    @cached_property
+    def levels(self) -> list[LevelStorage]:
+        covered = [
+            coarsen(layout.boxes, ratio) for layout, ratio in zip(self.layouts[1:], self.ratios[1:], strict=True)
+        ]
+        return [LevelStorage(*pair) for pair in zip(self.layouts, [*covered, no_boxes()], strict=True)]
+
+    @cached_property
+    def transfers(self) -> list[Transfer]:
+        """Number n joins level n + 1 to level n."""
+        return [Transfer(*step) for step in zip(self.layouts[1:], self.layouts, self.ratios[1:], strict=False)]
+
+
+_KNOWN: WeakKeyDictionary[Hierarchy, dict[int, Storage]] = WeakKeyDictionary()
+
+
+def storage_of(mesh: Hierarchy, ghosts: int = 1) -> Storage:
+    by_ghosts = _KNOWN.setdefault(mesh, {})
+    if ghosts not in by_ghosts:
+        by_ghosts[ghosts] = Storage(mesh, ghosts)
+    return by_ghosts[ghosts]

@@ -1,0 +1,91 @@
+"""Moving values between a level and the next coarser one.
+
+The *footprint* holds the coarse cells under each fine block and two more around it, on the fine block's owner.
+Kernels work between a block and its footprint; copy plans connect the footprint with the coarse level.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from amrmg.fields.grid import Floats
+from amrmg.fields.layout import Layout
+from amrmg.fields.pairing import Pairing, grown, interior, with_last_face
+from amrmg.geometry.boxes import Indices, Vector, coarsen
+from amrmg.kernels import transfers
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.simd import LANES, pad, padded
+from amrmg.kernels.tables import EXTENT
+from amrmg.parallel.copy_plan import CopyPlan
+
+FOOTPRINT_GHOSTS = 2
+
+
+class Transfer:
+    def __init__(self, fine: Layout, coarse: Layout, ratio: Vector) -> None:
+        self.fine, self.coarse, self.ratio = fine, coarse, np.array(ratio)
+        self.footprint = Layout(fine.comm, coarse.grid, coarsen(fine.boxes, ratio), fine.owners, FOOTPRINT_GHOSTS)
+        self.pairing = Pairing(self.footprint, coarse)
+        self.to_coarse = self.pairing.plan(interior, to_far=True)
+        self.from_coarse = self.pairing.plan(grown(self.footprint.ghosts))
+        self.shares = fine.per_slot(self.shares_along)
+        self.scratch = self.footprint.zeros()
+        self._face_plans: dict[int, CopyPlan] = {}
+
+    def shares_along(self, axis: int, index: Indices) -> Floats:
+        """The part of the parent's measure along this axis that each fine cell has."""
+        return self.fine.grid.measures(axis, index)[2] / self.coarse.grid.measures(axis, index // self.ratio[axis])[2]
+
+    def offsets(self, axis: int, index: Indices) -> Floats:
+        """From the parent's centre to each fine cell's, in coarse spacings."""
+        ratio = self.ratio[axis]
+        fine_centre = (index % ratio + self.fine.grid.fractions(axis, index) / 2) / ratio
+        return np.asarray(fine_centre - self.coarse.grid.fractions(axis, index // ratio) / 2)
+
+    def face_plan(self, axis: int) -> CopyPlan:
+        if axis not in self._face_plans:
+            self._face_plans[axis] = self.pairing.plan(with_last_face(axis), with_last_face(axis), to_far=True)
+        return self._face_plans[axis]
+
+    def restrict(self, fine: Doubles, coarse: Doubles, face_axis: int | None = None) -> None:
+        """Replace covered coarse cells, or faces, by the mean of the fine ones."""
+        reach = np.array([axis == face_axis for axis in range(3)], dtype=np.int64)
+        transfers.average(self.fine.blocks, self.footprint.blocks, self.ratio, reach, self.shares, fine, self.scratch)
+        (self.to_coarse if face_axis is None else self.face_plan(face_axis)).run(self.scratch, coarse)
+
+    def interpolate(self, coarse: Doubles, fine: Doubles) -> None:
+        """Replace the fine cells by cubic interpolation, quadratic in the coarse cells along a wall."""
+        self.from_coarse.run(coarse, self.scratch)
+        firsts, weights, line = self.cubic_tables
+        transfers.interpolate(self.fine.blocks, self.footprint.blocks, firsts, weights, self.scratch, fine, line)
+
+    @cached_property
+    def cubic_tables(self) -> tuple[Indices, Doubles, Doubles]:
+        firsts, weights = [], []
+        for axis, (block, index) in enumerate(self.fine.slots):
+            first, weight = self._cubic(axis, index)
+            firsts.append(first - self.footprint.own_boxes[block, 0, axis])
+            weights.append(weight)
+        longest = int(self.footprint.blocks[:, EXTENT].max(initial=0))
+        return np.concatenate(firsts), pad(np.concatenate(weights)), padded(longest + 2 * LANES, np.float64)
+
+    def _cubic(self, axis: int, index: Indices) -> tuple[Indices, Floats]:
+        grid, parent, offset = self.coarse.grid, index // self.ratio[axis], self.offsets(axis, index)
+        first = parent - 1 - (offset < 0)
+        if not grid.is_periodic(axis):
+            first = np.maximum(np.minimum(first, grid.shape[axis] - transfers.NODES), 0)
+        nodes = first[:, None] + np.arange(transfers.NODES)
+        known = abs(nodes - parent[:, None]) <= FOOTPRINT_GHOSTS
+        if not grid.is_periodic(axis):
+            known &= nodes < grid.shape[axis]
+        widths = grid.fractions(axis, nodes)
+        centres = widths.cumsum(axis=1) - widths / 2
+        point = centres[np.arange(len(index)), parent - first] + offset
+        weights = known.astype(np.float64)
+        for node in range(transfers.NODES):
+            others = known[:, [node]] & (np.arange(transfers.NODES) != node)
+            gaps = np.where(others, centres - centres[:, [node]], 1.0)
+            weights *= np.where(others, (point - centres[:, node])[:, None] / gaps, 1.0)
+        return first, weights

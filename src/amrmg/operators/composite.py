@@ -1,0 +1,83 @@
+"""The discrete operator on the composite grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from amrmg.fields.storage import Storage
+from amrmg.kernels.compiled import Reals
+from amrmg.kernels.tables import OWN, UNCOVERED
+from amrmg.operators.level import LevelOperator
+from amrmg.operators.sampling import sample_cells
+from amrmg.operators.terms import Terms
+from amrmg.parallel.profile import Profile
+
+
+class CompositeOperator:
+    def __init__(self, storage: Storage, threads: int) -> None:
+        self.storage, self.comm = storage, storage.comm
+        transfers = [None, *storage.transfers]
+        self.levels = [
+            LevelOperator(str(number), level, storage.ratios[number], threads, transfers[number])
+            for number, level in enumerate(storage.levels)
+        ]
+
+    def set_coefficients(self, terms: Terms) -> None:
+        with self.comm.together():
+            for level in self.levels:
+                level.set_coefficients(terms)
+
+    def set_data(self, terms: Terms) -> None:
+        with self.comm.together():
+            for level in self.levels:
+                sample_cells(terms.source, level.layout, level.source)
+                level.sides.set_wall_data(terms.walls)
+
+    def close(self) -> None:
+        """Make coarse coefficients agree with the finer ones above them, and derive the closures."""
+        for number in reversed(range(len(self.levels))):
+            self.levels[number].close()
+            if number:
+                self.levels[number - 1].take_coefficients(self.levels[number], self.storage.transfers[number - 1])
+
+    @contextmanager
+    def solution_replaced(self) -> Iterator[None]:
+        """Work on zeros for a while."""
+        kept = [level.u for level in self.levels]
+        try:
+            for level in self.levels:
+                level.u = level.layout.zeros()
+            yield
+        finally:
+            for level, u in zip(self.levels, kept, strict=True):
+                level.u = u
+
+    def average_down(self, arrays: Sequence[Reals]) -> None:
+        for number in reversed(range(len(self.storage.transfers))):
+            self.storage.transfers[number].restrict(arrays[number + 1], arrays[number])
+
+
+def composite_residual(levels: Sequence[LevelOperator], out: Sequence[Reals], scale: float, profile: Profile) -> float:
+    """out = scale*(source - A u) on these levels, the last being the finest. Returns this rank's largest size.
+
+    Fine fluxes enter the coarse level through its source, so that they meet the coarse ones in double precision.
+    """
+    largest, finer = 0.0, None
+    for number in reversed(range(len(levels))):
+        level = levels[number]
+        with profile.section(level.name, "ghosts"):
+            level.fill_ghosts(levels[number - 1].u if number else None)
+        if finer:
+            with profile.section(level.name, "flux matching"):
+                finer.coarse_source.take(level.source)
+                finer.rim_to_coarse.run(finer.mismatch, level.source)
+        with profile.section(level.name, "residual"):
+            largest = max(largest, level.residual(out[number], scale, UNCOVERED if finer else OWN))
+        with profile.section(level.name, "flux matching"):
+            if finer:
+                finer.coarse_source.restore(level.source)
+            finer = level.interface
+            if finer:
+                finer.match_fluxes(level.u, finer.transfer.scratch, finer.mismatch, 1.0, with_coarse=True)
+    return largest

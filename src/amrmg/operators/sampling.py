@@ -1,0 +1,57 @@
+"""Evaluating terms on the cells and faces of a level, a cache-sized chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.fields.grid import Floats, Grid
+from amrmg.fields.layout import Layout
+from amrmg.kernels.compiled import Doubles
+from amrmg.operators.terms import Term
+
+# How far to either side of a face, in cell widths, a term that may jump is evaluated.
+_NUDGE = 1e-5
+_SHAPES = ((1, 1, -1), (1, -1, 1), (-1, 1, 1))
+
+
+def chunk_centres(grid: Grid, box: NDArray[np.int64]) -> list[Floats]:
+    """Coordinates that broadcast to [k, j, i]."""
+    return [
+        grid.centres(axis, np.arange(box[0, axis], box[1, axis])).reshape(_SHAPES[axis])
+        for axis in range(grid.dimension)
+    ]
+
+
+def cell_values(term: Term, layout: Layout) -> Iterator[tuple[int, NDArray[np.int64], Floats]]:
+    for block, box in layout.chunks():
+        yield block, box, term.at(chunk_centres(layout.grid, box))
+
+
+def sample_cells(term: Term, layout: Layout, array: Doubles) -> None:
+    for block, box, values in cell_values(term, layout):
+        layout.view(array, block, box)[...] = values
+
+
+def harmonic_mean(a: Floats, b: Floats) -> Floats:
+    total = a + b
+    return np.where(a == b, a, 2 * a * (b / np.where(total > 0, total, 1.0)))
+
+
+def sample_faces(term: Term, layout: Layout, axis: int, array: Doubles, *, harmonic: bool) -> None:
+    """Values at face centres. With `harmonic`, a jump on a face gives the harmonic mean of its two sides."""
+    grid = layout.grid
+    for block, box in layout.chunks(axis):
+        points, index = chunk_centres(grid, box), np.arange(box[0, axis], box[1, axis]).reshape(_SHAPES[axis])
+        if harmonic and term.may_jump:
+            below, above = grid.position(axis, index - 1, 1 - _NUDGE), grid.position(axis, index, _NUDGE)
+            if not grid.is_periodic(axis):
+                below, above = np.where(index == 0, above, below), np.where(index == grid.shape[axis], below, above)
+            lower, upper = (term.at([*points[:axis], side, *points[axis + 1 :]]) for side in (below, above))
+            values = harmonic_mean(lower, upper)
+        else:
+            points[axis] = grid.faces(axis, index)
+            values = term.at(points)
+        layout.view(array, block, box)[...] = values

@@ -1,0 +1,153 @@
+"""The faces of a level with no cell of that level beyond them, and the closure that gives each a ghost value.
+
+A face is *open* if a coarser level lies beyond it, and a *wall* otherwise. Either way the normal derivative is that
+of the parabola through the two cells inside and one point outside: the wall itself, or the coarse cell's centre.
+Where the diffusion jumps, the flux is interpolated instead, which keeps layered media exact and the scheme stable.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.errors import InputError
+from amrmg.fields.grid import Floats
+from amrmg.fields.level_storage import LevelStorage
+from amrmg.fields.pairing import side_slabs
+from amrmg.fields.reductions import is_uniform
+from amrmg.geometry.boxes import Indices, Vector, list_cells
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.sides import fill_ghosts
+from amrmg.kernels.simd import padded
+from amrmg.kernels.tables import SHARED, STRIDE
+from amrmg.operators import jumps
+from amrmg.operators.terms import Term, Wall
+
+
+class Sides:
+    """Arrays with one entry per face: open faces first, grouped by side and coarse face, then walls by side.
+
+    `ratio` is the width of the coarse cells beyond open faces, in this level's cells.
+    """
+
+    def __init__(self, storage: LevelStorage, ratio: Floats | Vector) -> None:
+        self.layout = layout = storage.layout
+        self.ratio = ratio
+        grid = layout.grid
+        slabs = side_slabs(grid.dimension, 0, 1)(layout.own_boxes).swapaxes(0, 1)
+        index, origin = list_cells(slabs.reshape(-1, 2, 3))
+        side, block = np.divmod(origin, max(len(layout.mine), 1))
+        axis, upper = side >> 1, side & 1
+        cells, steps = layout.address(block, index), layout.blocks[block, STRIDE + axis] * (2 * upper - 1)
+        exposed = np.flatnonzero(storage.flags[cells + steps] & SHARED == 0)
+        axis, upper, index = axis[exposed], upper[exposed], index[exposed]
+        is_wall = (index[np.arange(len(axis)), axis] == upper * (grid.shape[axis] - 1)) & (grid.period[axis] == 0)
+        first_child = layout.address(block[exposed], index & -np.maximum(ratio, 1).astype(np.int64))
+        group = side[exposed] + 6 * is_wall
+        order = np.argsort(group * 2 * layout.size + np.where(is_wall, 0, first_child), kind="stable")
+        chosen = exposed[order]
+        self.index, self.block, self.side = index[order], block[chosen], side[chosen]
+        self.cells, self.steps = cells[chosen], steps[chosen]
+        bounds = np.searchsorted(group[order], np.arange(13)).tolist()
+        spans = {
+            number: slice(*bounds[number : number + 2]) for number in range(12) if bounds[number] < bounds[number + 1]
+        }
+        self.open = slice(0, bounds[6])
+        self.open_spans = {number: span for number, span in spans.items() if number < 6}
+        self.wall_spans = {number - 6: span for number, span in spans.items() if number >= 6}
+        count = len(chosen)
+        self.outside = padded(count, np.float64)
+        self.own, self.inner, self.gain = np.zeros((3, count))
+        self.robin: dict[int, tuple[Floats, Floats]] = {}
+        self._rough: dict[int, tuple[NDArray[np.bool_], Floats, Floats]] = {}
+
+    @property
+    def faces(self) -> Indices:
+        """Where each face's coefficients are stored."""
+        return self.cells + np.maximum(self.steps, 0)
+
+    def fill(self, u: Doubles) -> None:
+        fill_ghosts(self.cells, self.steps, self.own, self.inner, self.gain, self.outside, u)
+
+    def wall_points(self, side: int) -> list[Floats]:
+        grid, index = self.layout.grid, self.index[self.wall_spans[side]]
+        points = [grid.centres(axis, index[:, axis]) for axis in range(grid.dimension)]
+        points[side >> 1] = np.full(len(index), (grid.domain.upper if side & 1 else grid.domain.lower)[side >> 1])
+        return points
+
+    def set_wall_data(self, walls: Mapping[int, Wall]) -> None:
+        for side, span in self.wall_spans.items():
+            self.outside[span] = walls[side].equals.at(self.wall_points(side))
+
+    def set_wall_kinds(self, walls: Mapping[int, Wall]) -> None:
+        for side in self.wall_spans:
+            wall, points = walls[side], self.wall_points(side)
+            value, derivative = self.robin[side] = wall.value.at(points), wall.derivative.at(points)
+            empty = np.broadcast_to((value == 0) & (derivative == 0), points[0].shape)
+            if empty.any():
+                place = ", ".join(
+                    f"{axis} = {along[empty.argmax()]:.6g}" for axis, along in zip(wall.value.axes, points, strict=True)
+                )
+                raise InputError(f"{wall.name}: the Robin value and derivative are both zero at {place}")
+
+    def find_jumps(self, diffusion: Sequence[Term]) -> None:
+        """Look at the diffusion in the cells on a line through each face."""
+        grid = self.layout.grid
+        self._rough = {}
+        for is_wall, spans in enumerate((self.open_spans, self.wall_spans)):
+            for side, span in spans.items():
+                axis, term = side >> 1, diffusion[side >> 1]
+                if term.constant is not None:
+                    continue
+                index, outward = self.index[span], 1 if side & 1 else -1
+                points = [grid.centres(other, index[:, [other]]) for other in range(grid.dimension)]
+                inside = grid.centres(axis, index[:, [axis]] - outward * np.arange(4))
+                if not is_wall:
+                    # The middle of the coarse cell is on a face of this level's grid, or at a centre for ratio 1.
+                    depth = 0.5 + outward * (0.5 + self.ratio[axis] / 2)
+                    beyond = grid.position(axis, index[:, [axis]] + int(np.floor(depth)), depth % 1)
+                    inside = np.hstack([beyond, inside[:, :3]])
+                points[axis] = inside
+                values = np.broadcast_to(term.at(points), inside.shape)
+                rough = jumps.jumps_between(jumps.logarithm(values))[:, : 1 if is_wall else 2].any(axis=1)
+                self._rough[span.start] = rough, values[:, 0].copy(), values[:, 1].copy()
+
+    def close(self, diffusion: Sequence[Doubles]) -> None:
+        """Work out each ghost's dependence on its two cells and on the value outside."""
+        grid = self.layout.grid
+        for is_wall, spans in enumerate((self.open_spans, self.wall_spans)):
+            for side, span in spans.items():
+                axis = side >> 1
+                end = np.array([grid.shape[axis] - 1, grid.shape[axis] - 2] if side & 1 else [0, 1])
+                width, next_width = grid.fractions(axis, end) if is_wall else (1.0, 1.0)
+                # Distances from the face, in cell widths: to the point outside, and to the two centres inside.
+                reach, near, far = 0.0 if is_wall else self.ratio[axis] / 2, 0.5, 1 + next_width / width / 2
+                blend = (near + far) / (reach + far) if grid.shape[axis] > 1 else 1.0
+                own: float | Floats = blend / (reach + near)
+                inner: float | Floats = (1 - blend) / (far - near)
+                if not is_uniform(diffusion[axis]):
+                    own, inner = self._across_jumps(span, diffusion[axis], own, inner, reach, blend)
+                if is_wall:
+                    value, derivative = self.robin[side]
+                    length = width * grid.spacing[axis]
+                    gain = own / (value + derivative * own / length)
+                    own, inner = gain * value, inner * gain * value / own
+                self.own[span], self.inner[span], self.gain[span] = own, inner, gain if is_wall else own
+
+    def _across_jumps(
+        self, span: slice, diffusion: Doubles, own: float | Floats, inner: float | Floats, reach: float, blend: float
+    ) -> tuple[float | Floats, float | Floats]:
+        faces = self.cells[span] + np.maximum(self.steps[span], 0)
+        face, next_face = diffusion[faces], diffusion[faces - self.steps[span]]
+        rough = (face > jumps.STEEP * next_face) | (next_face > jumps.STEEP * face)
+        seen, beyond, inside = self._rough.get(span.start, (False, face, face))
+        rough = (rough | seen) & (face > 0)
+        if not rough.any():
+            return own, inner
+        with np.errstate(all="ignore"):
+            if reach:
+                in_series = np.nan_to_num(blend / (face * (reach / beyond + 0.5 / inside)))
+                own = np.where(rough, np.minimum(in_series, blend), own)
+            return own, np.where(rough, inner * next_face / face, inner)

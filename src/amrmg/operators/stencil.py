@@ -1,0 +1,80 @@
+"""A level's operator as one stencil per cell, with walls and coarse-fine faces folded in: what smoothers read."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from amrmg.fields.reductions import is_uniform
+from amrmg.geometry.boxes import Indices, count_off
+from amrmg.kernels import diffusion as kernels
+from amrmg.kernels.simd import LANES, padded
+from amrmg.kernels.tables import EXTENT, FIRST_ROW, SLOT, START
+from amrmg.operators.level import LevelOperator
+from amrmg.parallel.threads import run_shares
+
+
+def _scramble(*columns: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each row of these 8-byte columns."""
+    state = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        state = (state + column.view(np.uint64) + np.uint64(0x9E3779B97F4A7C15)) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ state >> np.uint64(29)) * np.uint64(0x94D049BB133111EB)
+        state ^= state >> np.uint64(32)
+    return state
+
+
+class Stencil:
+    """Row number n starts at `values[rows[n]]`. With uniform coefficients, equal rows share storage and stay in cache."""
+
+    def __init__(self, operator: LevelOperator, dtype: DTypeLike) -> None:
+        self.operator = operator
+        blocks, sides = operator.layout.blocks, operator.sides
+        self.width = 1 + 2 * operator.dimension
+        self.is_shared = all(map(is_uniform, (*operator.diffusion, operator.reaction)))
+        block, serial = count_off(blocks[:, EXTENT + 1] * blocks[:, EXTENT + 2])
+        k, j = np.divmod(serial, blocks[block, EXTENT + 1])
+        within = sides.index - blocks[sides.block, START : START + 3]
+        face_row = blocks[sides.block, FIRST_ROW] + within[:, 1] + within[:, 2] * blocks[sides.block, EXTENT + 1]
+        built = like = np.arange(len(block))
+        if self.is_shared:
+            built, like = self._distinct_rows(block, j, k, face_row, within[:, 0].copy())
+        lengths = (-(-blocks[block[built], EXTENT] // LANES)) * LANES * self.width
+        starts = lengths.cumsum() - lengths
+        self.rows = starts[like]
+        self.values = padded(int(lengths.sum()), dtype)
+        listed = np.column_stack([block[built], j[built], k[built], starts])
+        self._shares = np.array_split(listed, len(operator.shares))
+        self._folded: slice | Indices = (
+            np.flatnonzero(built[like[face_row]] == face_row) if self.is_shared else slice(None)
+        )
+        self.places = (self.rows[face_row] + (within[:, 0] & -LANES) * self.width + within[:, 0] % LANES)[self._folded]
+
+    def _distinct_rows(
+        self, block: Indices, j: Indices, k: Indices, face_row: Indices, face_i: Indices
+    ) -> tuple[Indices, Indices]:
+        operator = self.operator
+        blocks, sides = operator.layout.blocks, operator.sides
+        sides.close(operator.diffusion)
+        slots = blocks[block, SLOT + 1] + j, blocks[block, SLOT + 2] + k
+        keys = _scramble(block, *(metric[slot] for metric in (operator.low, operator.high) for slot in slots))
+        np.add.at(keys, face_row, _scramble(face_i, sides.side, sides.own, sides.inner, sides.gain))
+        _, built, like = np.unique(keys, return_index=True, return_inverse=True)
+        return built, like
+
+    def assemble(self, unit: float) -> None:
+        """Fill in the stencils of A/unit."""
+        operator, sides, chosen = self.operator, self.operator.sides, self._folded
+        arguments = operator.layout.blocks, operator.dimension, operator.low, operator.high
+        run_shares(
+            kernels.assemble,
+            self._shares,
+            *arguments,
+            operator.diffusion,
+            operator.reaction,
+            self.values,
+            self.width,
+            unit,
+        )
+        closure = sides.side[chosen], sides.own[chosen], sides.inner[chosen], sides.gain[chosen]
+        kernels.fold_sides(self.places, *closure, self.values, self.width)

@@ -1,0 +1,116 @@
+"""A precomputed copy of boxes between two distributed arrays: one message per pair of ranks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.kernels.compiled import Indices, Reals, Table
+from amrmg.kernels.regions import copy_regions
+from amrmg.kernels.simd import padded
+from amrmg.kernels.tables import ADDS, COUNT, SOURCE, TARGET
+from amrmg.parallel.communicator import Communicator
+
+Message = tuple[int, int, int]  # peer, and start and stop in the buffer
+
+
+def _packed(regions: Table, side: int, starts: Indices) -> Table:
+    """The regions with one side replaced by dense storage at `starts`."""
+    result = regions.copy()
+    result[:, side] = starts
+    result[:, side + 1] = regions[:, COUNT]
+    result[:, side + 2] = regions[:, COUNT] * regions[:, COUNT + 1]
+    if side == TARGET:
+        result[:, ADDS] = 0
+    return result
+
+
+def _sizes(regions: Table) -> Indices:
+    return regions[:, COUNT] * regions[:, COUNT + 1] * regions[:, COUNT + 2]
+
+
+class CopyPlan:
+    """`regions` lists every copy that this rank takes part in, in an order that all ranks agree on."""
+
+    def __init__(self, comm: Communicator, regions: Table, senders: Indices, receivers: Indices) -> None:
+        self.comm = comm
+        sending, receiving = senders == comm.rank, receivers == comm.rank
+        self.incoming = regions[receiving]
+        self.sends: list[Message] = []
+        self.receives: list[Message] = []
+        self._buffers: dict[Any, NDArray[Any]] = {}
+        self._requests: list[Any] = []
+        self._length = 0
+        direct = sending & receiving
+        if not sending.all():
+            # Additions to one cell must keep their order whoever sends them, so local ones wait in the buffer too.
+            direct &= regions[:, ADDS] == 0
+        self._direct = regions[direct]
+        self._pack = self._unpack = regions[:0]
+        if not direct.all():
+            starts = np.zeros(len(regions), dtype=np.int64)
+            self._reserve(regions, starts, sending & ~direct, receivers, self.sends)
+            self._reserve(regions, starts, ~sending, senders, self.receives)
+            self._pack = _packed(regions, TARGET, starts)[sending & ~direct]
+            self._unpack = _packed(regions, SOURCE, starts)[receiving & ~direct]
+        self.idle = len(regions) == 0
+
+    def _reserve(self, regions: Table, starts: Indices, chosen: Any, peers: Indices, messages: list[Message]) -> None:
+        members = np.flatnonzero(chosen)
+        members = members[np.argsort(peers[members], kind="stable")]
+        bounds = self._length + np.concatenate([[0], _sizes(regions[members]).cumsum()])
+        starts[members] = bounds[:-1]
+        ranks, firsts = np.unique(peers[members], return_index=True)
+        edges = bounds[[*firsts, len(members)]].tolist()
+        messages += [(peer, *edges[n : n + 2]) for n, peer in enumerate(ranks.tolist()) if peer != self.comm.rank]
+        self._length = int(bounds[-1])
+
+    def _buffer(self, dtype: Any) -> NDArray[Any]:
+        if dtype not in self._buffers:
+            self._buffers[dtype] = padded(self._length, dtype)
+        return self._buffers[dtype]
+
+    def start(self, source: Reals) -> None:
+        if self._length == 0:
+            return
+        buffer, comm = self._buffer(source.dtype), self.comm
+        self._requests = [comm.handle.Irecv(buffer[start:stop], peer, 0) for peer, start, stop in self.receives]
+        copy_regions(self._pack, source, buffer)
+        for peer, start, stop in self.sends:
+            self._requests.append(comm.handle.Isend(buffer[start:stop], peer, 0))
+            comm.messages_sent += 1
+            comm.bytes_sent += (stop - start) * buffer.itemsize
+
+    def finish(self, source: Reals, target: Reals) -> None:
+        if len(self._direct):
+            copy_regions(self._direct, source, target)
+        if self._length:
+            self.comm.wait(self._requests)
+            copy_regions(self._unpack, self._buffers[source.dtype], target)
+
+    def run(self, source: Reals, target: Reals) -> None:
+        self.start(source)
+        self.finish(source, target)
+
+
+class Snapshot:
+    """Keeps the cells that a plan writes, to put them back bit for bit."""
+
+    def __init__(self, plan: CopyPlan) -> None:
+        sizes = _sizes(plan.incoming)
+        self._restore = _packed(plan.incoming, SOURCE, sizes.cumsum() - sizes)
+        self._restore[:, ADDS] = 0
+        self._take = self._restore.copy()
+        self._take[:, SOURCE:TARGET], self._take[:, TARGET:COUNT] = (
+            self._restore[:, TARGET:COUNT],
+            self._restore[:, SOURCE:TARGET],
+        )
+        self._values = padded(int(sizes.sum()), np.float64)
+
+    def take(self, array: Reals) -> None:
+        copy_regions(self._take, array, self._values)
+
+    def restore(self, array: Reals) -> None:
+        copy_regions(self._restore, self._values, array)

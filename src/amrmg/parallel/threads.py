@@ -1,0 +1,24 @@
+"""Threads inside a rank. Kernels release the interpreter lock, so plain Python threads run them side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="amrmg")
+
+
+def run_shares(kernel: Callable[..., T], shares: Sequence[Any], *arguments: Any) -> list[T]:
+    """Call kernel(share, *arguments) for every share at once, the first on this thread."""
+    if len(shares) < 2:
+        return [kernel(share, *arguments) for share in shares]
+    pool = _pool(len(shares) - 1)
+    others = [pool.submit(kernel, share, *arguments) for share in shares[1:]]
+    return [kernel(shares[0], *arguments), *(future.result() for future in others)]

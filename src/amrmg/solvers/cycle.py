@@ -1,0 +1,77 @@
+"""The composite-grid mu-cycle of Douglas et al., section 4, for the correction equation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from amrmg.kernels.compiled import Reals
+from amrmg.kernels.sweeps import PROLONG, RESTRICT
+from amrmg.solvers.level import Link
+from amrmg.solvers.smoothers import Smoother
+
+
+@dataclass
+class Step:
+    """What a cycle does on one level. With `twice`, it visits the levels below twice."""
+
+    link: Link
+    smoother: Smoother
+    sweeps: tuple[int, int]
+    twice: bool = False
+    kept: list[Reals] = field(default_factory=list)
+
+
+class Cycle:
+    """`steps` run from coarse to fine; `solve_coarsest` deals with the level below the first."""
+
+    def __init__(self, steps: Sequence[Step], solve_coarsest: Callable[[], None]) -> None:
+        self.steps, self.solve_coarsest = steps, solve_coarsest
+        for number, step in enumerate(steps):
+            step.smoother.prepare(step.sweeps[0], (), (RESTRICT,), True)
+            step.smoother.prepare(step.sweeps[1], (PROLONG,), (), False)
+            if step.twice and number and steps[number - 1].link.interface:
+                links = self._composite_links(number - 1)
+                step.kept = [
+                    level.layout.zeros(level.e.dtype) for level in (links[0].coarse, *(link.fine for link in links))
+                ]
+
+    def visit(self, number: int, from_zero: bool = True) -> None:
+        """Improve e on the level of step `number` and on all below it."""
+        if number < 0:
+            self.solve_coarsest()
+            return
+        step = self.steps[number]
+        level = step.link.fine
+        with level.profile.section(level.name, "smooth and restrict"):
+            step.smoother.smooth(step.sweeps[0], (), (RESTRICT,), from_zero)
+        step.link.send_residual()
+        if step.kept:
+            self._visit_composite_twice(number - 1, step.kept)
+        else:
+            self.visit(number - 1)
+            if step.twice and number:
+                self.visit(number - 1, from_zero=False)
+        step.link.fetch_correction()
+        with level.profile.section(level.name, "prolong and smooth"):
+            step.smoother.smooth(step.sweeps[1], (PROLONG,), (), False)
+
+    def _composite_links(self, number: int) -> list[Link]:
+        return [step.link for step in self.steps[: number + 1] if step.link.interface]
+
+    def _visit_composite_twice(self, number: int, kept: Sequence[Reals]) -> None:
+        """Uncovered cells of coarser levels are unknowns too, so the second visit needs the composite residual."""
+        links = self._composite_links(number)
+        levels = [links[0].coarse, *(link.fine for link in links)]
+        for level, store in zip(levels, kept, strict=True):
+            store[:] = level.r
+        self.visit(number)
+        for level, store in zip(levels, kept, strict=True):
+            level.r[:] = store
+            level.residual(level.r)
+            store[:] = level.e
+        for link in links:
+            link.send_fluxes()
+        self.visit(number)
+        for level, store in zip(levels, kept, strict=True):
+            level.e += store

@@ -1,0 +1,145 @@
+"""The outer iteration: a double-precision composite residual, corrected by one cycle at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from amrmg.fields.reductions import worst_place
+from amrmg.kernels.compiled import Reals
+from amrmg.operators.composite import composite_residual
+from amrmg.operators.level import LevelOperator
+from amrmg.solvers import stopping
+from amrmg.solvers.krylov import Accelerator
+from amrmg.solvers.multigrid import Multigrid
+
+Monitor = Callable[[int, float], None]
+# The residual is scaled to a size near 1, and computed again if it comes out further off than this factor.
+_SCALE_SLACK = 1e8
+
+
+@dataclass
+class Outcome:
+    status: str
+    residuals: list[float]  # relative; the first is that of the first guess
+    explanation: str = ""
+    turned_to_krylov: int | None = None
+
+    @property
+    def cycles(self) -> int:
+        return len(self.residuals) - 1
+
+
+def _scale_for(norm: float) -> float:
+    """A power of two, so that scaling changes no bits."""
+    return math.ldexp(1.0, min(max(-math.frexp(norm)[1], -1000), 1000))
+
+
+class Iteration:
+    def __init__(self, multigrid: Multigrid) -> None:
+        self.multigrid, self.options, self.profile = multigrid, multigrid.method.options, multigrid.profile
+        self.levels, self.comm = multigrid.operator.levels, multigrid.operator.comm
+        self.scale = 1.0
+
+    def residual(self, levels: Sequence[LevelOperator], out: Sequence[Reals], expected: float = 1.0) -> float:
+        """Leave the scaled residual in `out`, and return its max norm."""
+        self.scale = _scale_for(expected)
+        local = composite_residual(levels, out, self.scale, self.profile)
+        with self.profile.section("all", "norm"):
+            norm = self.comm.max(local)
+        if 0 < norm < math.inf and not 1 / _SCALE_SLACK < norm * self.scale < _SCALE_SLACK:
+            self.scale = _scale_for(norm)
+            composite_residual(levels, out, self.scale, self.profile)
+        return norm
+
+    def composite_norm(self, expected: float = 1.0) -> float:
+        return self.residual(self.levels, [level.r for level in self.multigrid.levels], expected)
+
+    def _zero_guess_norm(self) -> float:
+        with self.multigrid.operator.solution_replaced():
+            return self.composite_norm()
+
+    def _correct(self, top: int) -> float:
+        """One cycle from step `top` on the residual at hand; returns the factor from e to the change of u."""
+        multigrid = self.multigrid
+        multigrid.cycle.visit(top)
+        factor = 1 / self.scale / multigrid.unit
+        for step in multigrid.cycle.steps[min(top, multigrid.base) : top + 1]:
+            level = step.link.fine
+            with self.profile.section(level.name, "update"):
+                level.operator.add(level.e, factor)
+        return factor
+
+    def _full_multigrid(self, expected: float) -> None:
+        """Solve on the coarsest grid, then on each finer one interpolate and run one cycle."""
+        multigrid, steps = self.multigrid, self.multigrid.cycle.steps
+        for step in reversed(steps):
+            with self.profile.section(step.link.fine.name, "interpolate"):
+                step.link.transfer.restrict(step.link.fine.operator.source, step.link.coarse.operator.source)
+        bottom = multigrid.bottom.level
+        bottom.operator.u.fill(0)
+        self.residual([bottom.operator], [bottom.r], expected)
+        multigrid.bottom.solve()
+        bottom.operator.add(bottom.e, 1 / self.scale / multigrid.unit)
+        for top, step in enumerate(steps):
+            with self.profile.section(step.link.fine.name, "interpolate"):
+                step.link.transfer.interpolate(step.link.coarse.operator.u, step.link.fine.operator.u)
+            levels = [each.link.fine for each in steps[min(top, multigrid.base) : top + 1]]
+            self.residual([level.operator for level in levels], [level.r for level in levels], expected)
+            self._correct(top)
+
+    def run(self, *, from_zero: bool, monitor: Monitor | None = None) -> Outcome:
+        """Improve u, which must be zero if `from_zero` says so."""
+        multigrid, options = self.multigrid, self.options
+        reference = self.composite_norm() if from_zero else self._zero_guess_norm()
+        if reference == 0:
+            for level in self.levels:
+                level.u.fill(0)
+        norms = [reference if from_zero or reference == 0 else self.composite_norm(reference)]
+        target = max(options.rtol * reference, options.atol)
+        accelerator = Accelerator(self.levels) if multigrid.method.accelerated else None
+        outcome = Outcome("", [])
+        while True:
+            outcome.residuals.append(norms[-1] / (reference or 1.0))
+            if monitor:
+                monitor(outcome.cycles, outcome.residuals[-1])
+            outcome.status = self._verdict(norms, reference, target)
+            if outcome.status:
+                break
+            if from_zero and multigrid.method.full_multigrid and not outcome.cycles:
+                self._full_multigrid(reference)
+            else:
+                if accelerator is None and options.krylov == "auto" and stopping.is_slow(norms):
+                    accelerator, outcome.turned_to_krylov = Accelerator(self.levels), outcome.cycles
+                factor = self._correct(len(multigrid.cycle.steps) - 1)
+                if accelerator:
+                    with self.profile.section("all", "Krylov"):
+                        accelerator.improve([level.e for level in multigrid.levels], factor)
+            norms.append(self.composite_norm(norms[-1]))
+        if outcome.status == "not_converged":
+            outcome.explanation = self._explain(outcome, norms, target / reference)
+        return outcome
+
+    def _verdict(self, norms: Sequence[float], reference: float, target: float) -> str:
+        if norms[-1] <= target < math.inf:
+            return "converged"
+        exhausted = len(norms) > self.options.max_cycles or stopping.has_stalled(norms)
+        # A solution that has blown up is at the floor of its own size, but no better than zero.
+        if (
+            stopping.is_flat(norms)
+            and norms[-1] < reference / 10
+            and stopping.at_round_off(self.multigrid, self.scale, target)
+        ):
+            return "round_off"
+        return "not_converged" if exhausted else ""
+
+    def _explain(self, outcome: Outcome, norms: Sequence[float], wanted: float) -> str:
+        place = worst_place(self.multigrid.operator.storage.levels, [level.r for level in self.multigrid.levels])
+        grew = not norms[-1] <= 100 * min(norms[1:] or norms)
+        verb = "diverged to" if grew else "stalled at" if stopping.has_stalled(norms) else "is still"
+        return (
+            f"not converged: after {outcome.cycles} cycle{'s' * (outcome.cycles != 1)} the relative residual {verb} "
+            f"{outcome.residuals[-1]:.3g} (wanted {wanted:.3g}), largest at {place}; "
+            f"likely cause: {stopping.likely_cause(self.multigrid, norms)}"
+        )

@@ -1,0 +1,98 @@
+"""Smoothers that march through the cells in order, and Jacobi's, which needs none."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from amrmg.geometry.boxes import Vector
+from amrmg.kernels import marching as kernels
+from amrmg.kernels.compiled import Table
+from amrmg.solvers.level import Sweeper
+from amrmg.solvers.smoothers import Smoother
+from amrmg.solvers.waves import March
+
+
+def _march(sweeper: Sweeper, signs: Vector) -> March:
+    storage = sweeper.fine.operator.storage
+    return March(storage.layout, storage.neighbours, signs)
+
+
+class Jacobi(Smoother):
+    def __init__(self, sweeper: Sweeper, omega: float) -> None:
+        super().__init__(sweeper)
+        self.omega, self._step = omega, self.level.layout.zeros()
+
+    def sweep(self, number: int) -> None:
+        self.level.residual(self._step, scaled=True)
+        self._step *= self.omega
+        self.level.e += self._step
+
+
+class GaussSeidel(Smoother):
+    """One sweep marches in each of `directions` in turn.
+
+    With `with_flow_only`, a march skips cells where it runs against the flow, and every other sweep takes the
+    directions in reverse, so that vortices of either sense are followed all the way round.
+    """
+
+    def __init__(
+        self, sweeper: Sweeper, directions: Sequence[Vector], omega: float, *, with_flow_only: bool = False
+    ) -> None:
+        super().__init__(sweeper)
+        self.omega, self.with_flow_only = omega, with_flow_only
+        self._marches = [_march(sweeper, signs) for signs in directions]
+
+    def sweep(self, number: int) -> None:
+        level, stencil = self.level, self.level.stencil
+        for march in self._marches[:: -1 if self.with_flow_only and number % 2 else 1]:
+
+            def relax(tiles: Table, blocks: Table, signs: Vector = march.signs) -> None:
+                tables = tiles, blocks, stencil.rows, level.operator.dimension, stencil.width, stencil.values, signs
+                kernels.gauss_seidel(*tables, level.e, level.r, self.omega, self.with_flow_only)
+
+            level.share_ghosts(level.e)
+            march.run(relax, [level.e])
+
+
+def all_directions(dimension: int) -> list[Vector]:
+    """Each differs from the one before along one axis, as a flow turns."""
+    codes = [number ^ number >> 1 for number in range(2**dimension)]
+    return [np.array([(axis < dimension) * (1 - 2 * (code >> axis & 1)) for axis in range(3)]) for code in codes]
+
+
+class IncompleteLU(Smoother):
+    """LU factors with the stencil's own pattern along `axes`. Along one axis they are exact: zebra line relaxation."""
+
+    def __init__(self, sweeper: Sweeper, axes: Sequence[int], omega: float) -> None:
+        super().__init__(sweeper)
+        layout = self.level.layout
+        signs = np.array([axis in axes for axis in range(3)], dtype=np.int64)
+        self.omega = omega
+        self._forward, self._backward = _march(sweeper, signs), _march(sweeper, -signs)
+        self._colours = (0, 1) if len(axes) == 1 < layout.grid.dimension else (kernels.ALL_LINES,)
+        self._inverse_pivots, self._step = layout.zeros(), layout.zeros()
+
+    def factorise(self) -> None:
+        stencil, signs = self.level.stencil, self._forward.signs
+        x, y, z = (self.level.layout.zeros() if sign else self._step for sign in signs)
+
+        def eliminate(tiles: Table, blocks: Table) -> None:
+            kernels.factorise(
+                tiles, blocks, stencil.rows, stencil.width, stencil.values, signs, self._inverse_pivots, (x, y, z)
+            )
+
+        self._forward.run(eliminate, [upper for upper, sign in zip((x, y, z), signs, strict=True) if sign])
+
+    def sweep(self, number: int) -> None:
+        level, stencil = self.level, self.level.stencil
+        for colour in self._colours:
+            level.residual(self._step, scaled=True)
+            for march in (self._forward, self._backward):
+
+                def solve(tiles: Table, blocks: Table, signs: Vector = march.signs, colour: int = colour) -> None:
+                    tables = tiles, blocks, stencil.rows, stencil.width, stencil.values, signs, self._inverse_pivots
+                    kernels.substitute(*tables, self._step, level.e, self.omega, colour)
+
+                march.run(solve, [self._step])

@@ -1,0 +1,68 @@
+"""The solver's settings. "auto" and None leave a choice to the solver, which makes it from the problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from amrmg import validation
+from amrmg.errors import InputError
+
+CYCLES = ("auto", "V", "W", "variable-V", "variable-W", "FMG")
+SMOOTHERS = ("auto", "red-black", "gauss-seidel", "symmetric", "flow-following", "jacobi", "line", "ilu")
+COARSENINGS = ("auto", "full", "semi")
+PROLONGATIONS = ("auto", "linear", "operator")
+KRYLOV_METHODS = ("auto", "none", "gmres")
+_MOST_SWEEPS = 100
+_MOST_THREADS = 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    rtol: float = 1e-10
+    atol: float = 0.0
+    max_cycles: int = 100
+    cycle: str = "auto"
+    smoother: str = "auto"
+    pre_sweeps: int | None = None
+    post_sweeps: int | None = None
+    omega: float | None = None
+    coarsening: str = "auto"
+    prolongation: str = "auto"
+    krylov: str = "auto"
+    remove_mean: bool = False
+    threads: int = 1
+    profile: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("rtol", "atol"):
+            validation.number(name, getattr(self, name), minimum=0)
+        validation.integer("max_cycles", self.max_cycles)
+        choices = {
+            "cycle": CYCLES,
+            "smoother": SMOOTHERS,
+            "coarsening": COARSENINGS,
+            "prolongation": PROLONGATIONS,
+            "krylov": KRYLOV_METHODS,
+        }
+        for name, known in choices.items():
+            validation.choice(name, getattr(self, name), known)
+        for name in ("pre_sweeps", "post_sweeps"):
+            if getattr(self, name) is not None and validation.integer(name, getattr(self, name)) > _MOST_SWEEPS:
+                raise InputError(f"{name} must be at most {_MOST_SWEEPS}, not {getattr(self, name)}")
+        if self.pre_sweeps == self.post_sweeps == 0:
+            raise InputError("pre_sweeps and post_sweeps cannot both be 0")
+        if self.omega is not None and not 0 < validation.number("omega", self.omega) < 2:
+            raise InputError(f"omega must lie between 0 and 2, not {self.omega}")
+        if validation.integer("threads", self.threads, minimum=1) > _MOST_THREADS:
+            raise InputError(f"threads must be at most {_MOST_THREADS}, not {self.threads}")
+        for name in ("remove_mean", "profile"):
+            validation.flag(name, getattr(self, name))
+
+
+def checked_options(given: dict[str, Any]) -> Options:
+    known = [field.name for field in fields(Options)]
+    for name in given:
+        if name not in known:
+            raise InputError(f"there is no solver option '{name}'; {validation.suggestion(name, known)}")
+    return Options(**given)

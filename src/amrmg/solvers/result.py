@@ -1,0 +1,90 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from amrmg.fields.field import Field, contents
+from amrmg.fields.reductions import domain_volume, integral, largest_magnitude
+from amrmg.operators.sampling import cell_values
+from amrmg.operators.terms import Term
+
+SUMMARY_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """`status` is "converged", "round_off" (as far as double precision allows) or "not_converged"."""
+
+    fields: Mapping[str, Field]
+    status: str
+    cycles: int
+    residuals: list[float]
+    method: str
+    seconds: dict[str, float]
+    removed_mean: float | None = None
+    profile: str | None = None
+    _exact: Mapping[str, Term] = field(default_factory=dict, repr=False)
+
+    @property
+    def solution(self) -> Field:
+        """The first unknown."""
+        return next(iter(self.fields.values()))
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of summary.json. Collective."""
+        mesh = self.solution.mesh
+        summary = {
+            "format": SUMMARY_FORMAT,
+            "status": self.status,
+            "ranks": mesh.comm.size,
+            "method": self.method,
+            "cycles": self.cycles,
+            "residuals": list(self.residuals),
+            "cells": mesh.cells,
+            "levels": [
+                {"cells": level.cells, "boxes": len(level.boxes), "imbalance": level.imbalance} for level in mesh.levels
+            ],
+            "fields": {name: self._figures(name) for name in self.fields},
+            "seconds": dict(self.seconds),
+        }
+        return summary if self.removed_mean is None else summary | {"removed_mean": self.removed_mean}
+
+    def _figures(self, name: str) -> dict[str, float]:
+        values = self.fields[name]
+        figures = {"min": values.min(), "max": values.max(), "integral": values.integral()}
+        if name in self._exact:
+            figures["error_max"], figures["error_l2"] = _errors(
+                values, self._exact[name], self.removed_mean is not None
+            )
+        return figures
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fields as VTKHDF, which ParaView opens. Collective."""
+        from amrmg.io.vtkhdf import write_vtkhdf
+
+        write_vtkhdf(path, self.fields, {"status": self.status})
+
+
+def _errors(values: Field, exact: Term, up_to_a_constant: bool) -> tuple[float, float]:
+    """The largest error, and the root of the mean square over the domain."""
+    errors = values.copy()
+    storage, arrays = contents(errors)
+    with storage.comm.together():
+        for layout, array in zip(storage.layouts, arrays, strict=True):
+            for block, box, truth in cell_values(exact, layout):
+                layout.view(array, block, box)[...] -= truth
+    volume = domain_volume(storage.layouts[0])
+    offset = errors.integral() / volume if up_to_a_constant else 0.0
+    for array in arrays:
+        array -= offset
+    largest = largest_magnitude(storage.levels, arrays)
+    if not 0 < largest < math.inf:
+        return largest, largest
+    for array in arrays:
+        array /= largest
+    return largest, largest * math.sqrt(integral(storage.levels, arrays, arrays) / volume)

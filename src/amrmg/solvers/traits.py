@@ -1,0 +1,87 @@
+"""What the solver looks at in a problem before it chooses a method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from amrmg.fields.grid import Floats, Grid
+from amrmg.fields.layout import Layout
+from amrmg.fields.reductions import is_uniform
+from amrmg.kernels.compiled import Doubles
+from amrmg.operators.level import LevelOperator
+
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Traits:
+    """Extremes over the whole hierarchy, equal on all ranks. Ranges are (least, most)."""
+
+    diffusion: Floats  # a range per axis
+    reaction: Floats
+    dominance: Floats  # [a, b]: the most that the diffusion along a exceeds that along b, as a factor
+    firmness: Floats  # per side, from 0 (Neumann or periodic) to 1 (Dirichlet), on the scale of the domain
+
+    @property
+    def singular(self) -> bool:
+        return not self.firmness.any() and not self.reaction.any()
+
+    @property
+    def contrast(self) -> float:
+        least, most = self.diffusion.T
+        return float((most / np.maximum(least, most * 1e-100 + _TINY)).max())
+
+    def anisotropy(self, grid: Grid) -> Floats:
+        """[a, b]: the most that the coupling along a exceeds that along b on this grid."""
+        spacing = grid.spacing[: grid.dimension]
+        return self.dominance * (spacing / spacing[:, None]) ** 2
+
+    def largest_diagonal(self, grid: Grid) -> float:
+        return float(2 * (self.diffusion[:, 1] / grid.spacing[: grid.dimension] ** 2).sum() + abs(self.reaction).max())
+
+    def smallest_eigenvalue(self, grid: Grid) -> float:
+        """A rough lower bound; for a singular problem, on the smallest that is not zero."""
+        rates = 2 * self.diffusion[:, 0] / np.subtract(grid.domain.upper, grid.domain.lower) ** 2
+        if self.singular:
+            return float(rates.min())
+        return float(rates @ self.firmness.reshape(3, 2).max(axis=1)[: grid.dimension] + self.reaction[0])
+
+
+def _chunks(layout: Layout, arrays: Sequence[Doubles], face_axis: int | None = None) -> Iterator[list[Floats]]:
+    if all(map(is_uniform, arrays)):
+        yield [array[:1] for array in arrays]
+        return
+    for block, box in layout.chunks(face_axis):
+        yield [array[:1] if is_uniform(array) else layout.view(array, block, box) for array in arrays]
+
+
+def _widen(bounds: Floats, values: Floats) -> None:
+    """`bounds` is (-least, most), so that one maximum over ranks gives both."""
+    np.maximum(bounds, (-values.min(), values.max()), out=bounds)
+
+
+def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
+    grid = levels[0].layout.grid
+    pairs = [] if isotropic else list(combinations(range(grid.dimension), 2))
+    bounds = np.full((4 + len(pairs), 2), -np.inf)
+    firmness = np.zeros(6)
+    for level in levels:
+        for number, array in enumerate((*level.diffusion, level.reaction)):
+            for (values,) in _chunks(level.layout, [array], number if number < 3 else None):
+                _widen(bounds[number], values)
+        for number, (a, b) in enumerate(pairs, 4):
+            for first, second in _chunks(level.layout, [level.diffusion[a], level.diffusion[b]]):
+                _widen(bounds[number], np.log(first + _TINY) - np.log(second + _TINY))
+        for side, (value, derivative) in level.sides.robin.items():
+            held = abs(value) * (grid.domain.upper[side >> 1] - grid.domain.lower[side >> 1])
+            firmness[side] = max(firmness[side], np.max(held / (held + abs(derivative))))
+    found = levels[0].layout.comm.maxima([*firmness, *bounds.ravel()])
+    ranges = found[6:].reshape(-1, 2) * (-1, 1)
+    dominance = np.ones((grid.dimension, grid.dimension))
+    for (a, b), (least, most) in zip(pairs, np.clip(ranges[4:], -200, 200), strict=True):
+        dominance[a, b], dominance[b, a] = np.exp(most), np.exp(-least)
+    return Traits(ranges[: grid.dimension], ranges[3], dominance, found[:6])
