@@ -1,0 +1,58 @@
+"""A checked case: the library's objects for what a case file says."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from amrmg.case.table import naming_keys
+from amrmg.geometry.domain import Domain
+from amrmg.mesh.hierarchy import Hierarchy, simulate
+from amrmg.operators.equation import Equation
+from amrmg.parallel.communicator import Communicator
+
+if TYPE_CHECKING:
+    from amrmg.solvers.solver import Solver
+
+DOMAIN_KEYS = ("lower", "upper", "cells", "coordinates")
+MESH_KEYS = ("ratio", "max_box", "partitioner", "refine")
+
+
+@dataclass(frozen=True)
+class Output:
+    directory: Path
+    formats: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Case:
+    domain: Domain
+    equation: Equation
+    mesh_arguments: dict[str, Any]
+    solver_options: dict[str, Any]
+    output: Output
+    text: str  # as TOML, with the settings of the command line applied
+
+    def build_mesh(self, comm: Communicator) -> Hierarchy:
+        with self._naming_keys():
+            return Hierarchy(**self._hierarchy_arguments(), comm=comm)
+
+    def simulate_mesh(self, ranks: int) -> Hierarchy:
+        """The mesh as rank 0 of `ranks` would hold it."""
+        with self._naming_keys():
+            return simulate(ranks, **self._hierarchy_arguments())
+
+    def build_solver(self, mesh: Hierarchy, **more_options: Any) -> Solver:
+        from amrmg.solvers.solver import Solver  # brings in Numba, which is slow to import
+
+        with self._naming_keys():
+            return Solver(self.equation, mesh, **self.solver_options, **more_options)
+
+    def _naming_keys(self) -> AbstractContextManager[None]:
+        """Within this, the library's complaints name the keys of the case file."""
+        return naming_keys(("domain", DOMAIN_KEYS), ("mesh", MESH_KEYS), ("solver", self.solver_options))
+
+    def _hierarchy_arguments(self) -> dict[str, Any]:
+        return {name: getattr(self.domain, name) for name in (*DOMAIN_KEYS, "periodic")} | self.mesh_arguments

@@ -1,0 +1,138 @@
+"""From a case file to a `Case`, one function for each table."""
+
+from __future__ import annotations
+
+import dataclasses
+import reprlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from amrmg import validation
+from amrmg.case.boundaries import read_boundary
+from amrmg.case.case import DOMAIN_KEYS, MESH_KEYS, Case, Output
+from amrmg.case.document import apply_setting, from_toml, to_toml
+from amrmg.case.files import read_text
+from amrmg.case.table import Table, naming_keys
+from amrmg.case.templates import BUILT_IN, template_text
+from amrmg.errors import InputError
+from amrmg.expressions import check_parameters
+from amrmg.expressions.syntax import RESERVED
+from amrmg.geometry.domain import Domain
+from amrmg.mesh.refinement import Refinement
+from amrmg.operators.equation import Equation
+from amrmg.operators.terms import check_equation
+from amrmg.parallel.communicator import Communicator
+from amrmg.solvers.options import Options
+
+FORMATS = ("hdf5",)
+TERM_KEYS = ("diffusion", "reaction", "source", "exact", "initial")
+
+_PLANNED_FORMATS = ("plotfile", "png")
+_COMMAND_LINE_OPTIONS = ("threads", "profile")
+_REFINEMENT_KEYS = ("level", "lower", "upper")
+
+
+def load_case(path: Path | None, settings: Iterable[str], comm: Communicator) -> Case:
+    """The case in a file, or else the built-in one. Collective: only rank 0 touches the file system."""
+    text = comm.on_root(lambda: template_text(BUILT_IN) if path is None else read_text(path))
+    return parse_case(text, settings, source=str(path or BUILT_IN))
+
+
+def parse_case(text: str, settings: Iterable[str] = (), *, source: str = "the case") -> Case:
+    """Check all that can be checked without a mesh. Each setting is KEY=VALUE."""
+    document = from_toml(text, source)
+    for setting in settings:
+        apply_setting(document, setting)
+    root = Table("", document, required=("domain", "equation"), optional=("parameters", "mesh", "solver", "output"))
+    domain = _read_domain(root)
+    unknowns = _read_unknowns(root, domain)
+    if len(unknowns) > 1:
+        raise InputError(f"equation: several unknowns ({', '.join(unknowns)}) are not supported by this version")
+    equation, periodic = _read_equation(root, unknowns[0], domain, _read_parameters(root, domain, unknowns))
+    case = Case(
+        domain=dataclasses.replace(domain, periodic=periodic),
+        equation=equation,
+        mesh_arguments=_read_mesh(root),
+        solver_options=_read_solver(root),
+        output=_read_output(root),
+        text=to_toml(document),
+    )
+    check_equation(case.equation, case.domain)
+    return case
+
+
+def _read_domain(root: Table) -> Domain:
+    table = root.table("domain", required=("lower", "upper", "cells"), optional=("coordinates",))
+    with naming_keys((table.key, DOMAIN_KEYS)):
+        return Domain(**table.entries)
+
+
+def _read_unknowns(root: Table, domain: Domain) -> list[str]:
+    entries = root.table("equation").entries
+    if not entries or any(name in (*TERM_KEYS, "boundary") for name in entries):
+        raise InputError("equation needs a table named after the unknown, such as [equation.u], to hold the terms")
+    for name in entries:
+        if not name.isidentifier() or name in (*RESERVED, *domain.axes, "t"):
+            raise InputError(f"equation.{name}: '{name}' cannot name an unknown; choose a plain, unused name such as u")
+    return list(entries)
+
+
+def _read_parameters(root: Table, domain: Domain, unknowns: list[str]) -> dict[str, Any]:
+    parameters = root.table("parameters").entries
+    gradients = [f"{unknown}_{axis}" for unknown in unknowns for axis in domain.axes]
+    check_parameters(parameters, [*domain.axes, "t", *unknowns, *gradients])
+    return parameters
+
+
+def _read_equation(
+    root: Table, unknown: str, domain: Domain, parameters: dict[str, Any]
+) -> tuple[Equation, tuple[bool, ...]]:
+    table = root.table("equation").table(unknown, optional=(*TERM_KEYS, "boundary"))
+    conditions, periodic = read_boundary(table, domain.axes)
+    terms = {name: value for name, value in table.entries.items() if name in TERM_KEYS}
+    return Equation(name=unknown, boundary=conditions, parameters=parameters, **terms), periodic
+
+
+def _read_mesh(root: Table) -> dict[str, Any]:
+    arguments = root.table("mesh", optional=MESH_KEYS).entries
+    regions = arguments.get("refine", [])
+    if not isinstance(regions, list):
+        raise InputError(
+            "mesh.refine must be a list such as [{ level = 1, lower = [...], upper = [...] }], "
+            f"not {reprlib.repr(regions)}"
+        )
+    return arguments | {"refine": [_read_refinement(f"mesh.refine[{n}]", each) for n, each in enumerate(regions)]}
+
+
+def _read_refinement(key: str, content: object) -> Refinement:
+    table = Table(key, content, required=_REFINEMENT_KEYS, optional=())
+    try:
+        return Refinement(**table.entries)
+    except InputError as problem:
+        raise InputError(f"{key}.{str(problem).removeprefix('refine: ')}") from None
+
+
+def _read_solver(root: Table) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(Options) if field.name not in _COMMAND_LINE_OPTIONS]
+    for name in _COMMAND_LINE_OPTIONS:
+        if name in root.table("solver").entries:
+            raise InputError(f"solver.{name} is not a key of the case; give --{name} on the command line")
+    table = root.table("solver", optional=names)
+    with naming_keys((table.key, names)):
+        Options(**table.entries)
+    return table.entries
+
+
+def _read_output(root: Table) -> Output:
+    entries = root.table("output", optional=("directory", "formats")).entries
+    directory, formats = entries.get("directory", "amrmg-output"), entries.get("formats", ["hdf5"])
+    if not isinstance(directory, str) or not directory or "\0" in directory:
+        raise InputError(f"output.directory must be a path in quotes, not {reprlib.repr(directory)}")
+    if not isinstance(formats, list):
+        raise InputError(f'output.formats must be a list such as ["hdf5"], not {reprlib.repr(formats)}')
+    for name in formats:
+        if name in _PLANNED_FORMATS:
+            raise InputError(f"output.formats: '{name}' is not supported by this version")
+        validation.choice("output.formats", name, FORMATS)
+    return Output(Path(directory), tuple(formats))

@@ -1,0 +1,81 @@
+"""The grammar of the command line."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from amrmg.errors import InputError
+
+_PLANNED_FLAGS = ("--restart", "--walltime")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+class _NotSupported(argparse.Action):
+    def __call__(self, *_: Any, **__: Any) -> None:
+        raise InputError(f"{self.option_strings[0]} is not supported by this version")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version  # too slow to import on every run
+
+        print(f"amrmg {version('amrmg')}")
+        parser.exit()
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Raises InputError on a mistake, and SystemExit after printing help or the version."""
+    parser = _Parser(prog="amrmg", description="Adaptive multigrid on block-structured grids, in parallel.")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    run = command("run", "solve a case and write the result")
+    _add_case_arguments(run)
+    run.add_argument("--output", type=Path, metavar="DIR", help="where the results go, in place of output.directory")
+    run.add_argument("--threads", type=_positive, metavar="N", help="threads in each rank (default 1)")
+    run.add_argument("--profile", action="store_true", help="print the time spent on each level and operation")
+    for flag in _PLANNED_FLAGS:
+        run.add_argument(flag, action=_NotSupported, help=argparse.SUPPRESS)
+
+    init = command("init", "write a commented, runnable case file")
+    init.add_argument("name", nargs="?", metavar="NAME", help="the template to write as NAME.toml; omit to list them")
+
+    check = command("check", "validate a case and print its cells, boxes and memory per rank")
+    _add_case_arguments(check)
+    check.add_argument("--ranks", type=_positive, metavar="N", help="the rank count to plan for (default: this job's)")
+
+    command("compile", "fill the kernel cache ahead of a batch job")
+
+    arguments = parser.parse_args(argv)
+    if arguments.command is None:
+        parser.print_help()
+        parser.exit()
+    return arguments
+
+
+def _add_case_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", nargs="?", type=Path, metavar="CASE.toml", help="default: a built-in 3D flame kernel")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        dest="settings",
+        metavar="KEY=VALUE",
+        help="override a key of the case, as in --set 'domain.cells=[64,64]'; may be repeated",
+    )
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a positive whole number, not {text!r}")
+    return int(text)

@@ -1,0 +1,20 @@
+"""`amrmg check`."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from amrmg.case.reader import load_case
+from amrmg.cli.console import in_bytes, say
+from amrmg.parallel.communicator import Communicator
+from amrmg.solvers.memory import estimate_bytes
+
+
+def execute(arguments: Namespace, comm: Communicator) -> None:
+    case = load_case(arguments.case, arguments.settings, comm)
+    ranks = arguments.ranks or comm.size
+    with comm.together():
+        mesh = case.simulate_mesh(ranks)
+    memory = estimate_bytes(case.equation, mesh)
+    say(f"{arguments.case or 'The built-in case'} is valid\n\n{mesh}\n")
+    say(f"Memory for the solver's arrays: up to {in_bytes(memory.max())} per rank, {in_bytes(memory.sum())} in all")

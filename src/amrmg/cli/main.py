@@ -1,0 +1,82 @@
+"""The entry point: runs a command on every rank and turns its outcome into an exit code."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from amrmg.cli.arguments import parse_arguments
+from amrmg.cli.console import complain, say
+from amrmg.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from amrmg.parallel.communicator import Communicator
+
+SUCCESS, INTERNAL_ERROR, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+
+_LAUNCHER_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started = time.perf_counter()
+    # Before NumPy loads: a pool of BLAS threads in every rank would fight the other ranks for the cores.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    from amrmg.parallel.communicator import Communicator
+
+    try:
+        comm = Communicator.of()
+    except InputError as problem:
+        if next((os.environ[name] for name in _LAUNCHER_RANKS if name in os.environ), "0") == "0":
+            complain(f"error: {problem}")
+        return BAD_INPUT
+    with redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()):
+        try:
+            code = _run_command(argv, comm, started)
+        except (Exception, KeyboardInterrupt) as problem:
+            return _end_job(problem, comm)
+    comm.barrier()  # a launcher may kill rank 0, message unsaid, as soon as another rank exits with an error
+    return code
+
+
+def _run_command(argv: Sequence[str] | None, comm: Communicator, started: float) -> int:
+    """Handles the outcomes that all ranks share."""
+    try:
+        arguments = parse_arguments(argv)
+        arguments.started = started
+        if comm.handle is None and arguments.command != "init":
+            say("No MPI library found: running as one process. Install amrmg's [mpich] extra to use more.")
+        # One module per command, imported on demand, since some of them load Numba.
+        import_module(f"amrmg.cli.commands.{arguments.command}").execute(arguments, comm)
+    except SystemExit as request:
+        return int(request.code or SUCCESS)
+    except (InputError, ConvergenceError) as problem:
+        if comm.rank == 0:
+            complain(f"error: {problem}")
+        return BAD_INPUT if isinstance(problem, InputError) else NOT_CONVERGED
+    return SUCCESS
+
+
+def _end_job(problem: BaseException, comm: Communicator) -> int:
+    """Handles what may have struck this rank alone, while the others wait for its messages."""
+    if isinstance(problem, KeyboardInterrupt):
+        code = INTERRUPTED
+        if comm.rank == 0:
+            complain("interrupted")
+    elif isinstance(problem, MemoryError):
+        code = BAD_INPUT
+        complain(f"error: rank {comm.rank} ran out of memory; use fewer cells or more nodes. {problem}")
+    else:
+        code = INTERNAL_ERROR
+        complain(f"internal error on rank {comm.rank} of {comm.size}:\n{''.join(traceback.format_exception(problem))}")
+    if comm.size > 1:
+        time.sleep(0.2)  # launchers drop output that they have not forwarded when the abort arrives
+    comm.abort(code)
+    return code
