@@ -1,0 +1,52 @@
+"""What only a new process shows."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+WITHOUT_MPI = "import sys; sys.modules['mpi4py'] = None; from amrmg.cli.main import main; sys.exit(main())"
+
+
+def python(directory, *arguments, **environment):
+    return subprocess.run(
+        [sys.executable, *arguments],
+        cwd=directory,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+
+
+def test_quick_commands_load_no_heavy_library(tmp_path):
+    script = (
+        "import sys; from amrmg.cli.main import main; assert 'numpy' not in sys.modules\n"
+        "main(['--help']); main(['init', 'poisson']); main(['run', '--set', 'equation.u.source=q'])\n"
+        "print({'numba', 'scipy', 'h5py'} & set(sys.modules))"
+    )
+    assert python(tmp_path, "-c", script).stdout.splitlines()[-1] == "set()"
+
+
+def test_without_an_mpi_library_it_runs_alone_and_says_so_once(tmp_path):
+    run = python(tmp_path, "-c", WITHOUT_MPI, "run", "--set", "domain.cells=[8,8,8]")
+    assert (run.returncode, run.stderr, run.stdout.count("No MPI library")) == (0, "", 1)
+    assert (tmp_path / "amrmg-output" / "solution.vtkhdf").is_file()
+
+
+def test_a_launcher_without_an_mpi_library_is_refused_by_its_first_process(tmp_path):
+    runs = [python(tmp_path, "-c", WITHOUT_MPI, "run", PMI_SIZE="2", PMI_RANK=rank) for rank in "01"]
+    assert [(run.returncode, run.stderr.count("no MPI library")) for run in runs] == [(2, 1), (2, 0)]
+
+
+def test_a_failing_rank_ends_the_job(tmp_path):
+    script = (
+        "import sys; from amrmg.cli import main; from amrmg.cli.commands import init\n"
+        "init.execute = lambda _, comm: (1 / (comm.rank - 1), comm.max(0), comm.max(0)); sys.exit(main.main(['init']))"
+    )
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    command = [shutil.which("mpirun", path=search_path), "-n", "2", sys.executable, "-c", script]
+    run = subprocess.run(command, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60)
+    assert run.returncode != 0
+    assert "internal error on rank 1 of 2" in run.stderr
