@@ -17,6 +17,12 @@ def test_any_editor_gives_the_same_text(tmp_path, encoding, mark, newline):
     assert read_text(path) == TEXT
 
 
+def test_pasted_spaces_are_spaces(tmp_path):
+    path = tmp_path / "case.toml"
+    path.write_bytes(TEXT.replace(" ", "\N{NO-BREAK SPACE}").encode())
+    assert read_text(path) == TEXT
+
+
 @pytest.mark.parametrize(
     ("content", "words"),
     [(None, "No such file"), (b"\x89HDF\r\n\x1a\n\0\0", "binary"), (b"#" * (MAX_FILE_BYTES + 1), "the limit is")],

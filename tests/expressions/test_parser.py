@@ -30,6 +30,7 @@ def read(text, **parameters):
         ("atan2(x, 0)", math.pi / 2),
         ("  x  # a note\r\n  + y\n", 2.5),
         ("1e1\N{NO-BREAK SPACE}\N{MINUS SIGN} x", 7),
+        ("x \N{EN DASH} 1", 2),
         (4, 4),
     ],
 )

@@ -31,6 +31,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path} is a binary file, not a TOML case file")
     if len(content) > MAX_FILE_BYTES:
         raise InputError(f"{path} is larger than a case file may be; the limit is {MAX_FILE_BYTES} bytes")
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # comes with text pasted from a web page
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 

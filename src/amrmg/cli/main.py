@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -26,6 +28,10 @@ _LAUNCHER_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", "S
 
 def main(argv: Sequence[str] | None = None) -> int:
     started = time.perf_counter()
+    if argv is None:
+        # Searching Numba's many objects for cycles, as it loads and again at exit, is a sixth of a small run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     # Before NumPy loads: a pool of BLAS threads in every rank would fight the other ranks for the cores.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")

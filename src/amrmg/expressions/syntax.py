@@ -25,7 +25,7 @@ _ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow:
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 _ARGUMENT_COUNTS = {"atan2": 2, "min": 2, "max": 2, "where": 3}
 _OTHER_SPELLINGS = {"ln": "log", "arctan": "atan", "arctan2": "atan2", "minimum": "min", "maximum": "max"}
-_SYMBOLS = str.maketrans({"^": "**", "\N{MINUS SIGN}": "-"})
+_SYMBOLS = str.maketrans({"^": "**", "\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
 # Python's keywords are ordinary names here: `lambda` is a common coefficient.
 _KEYWORD = re.compile(rf"\b(?=(?:{'|'.join(sorted(set(keyword.kwlist) - RESERVED))})\b)")
 _ESCAPE = "_keyword_"
