@@ -26,7 +26,7 @@ from amrmg.parallel.communicator import Communicator
 from amrmg.solvers.options import Options
 
 FORMATS = ("hdf5",)
-TERM_KEYS = ("diffusion", "reaction", "source", "exact", "initial")
+TERM_KEYS = ("diffusion", "velocity", "reaction", "source", "exact", "initial")
 
 _PLANNED_FORMATS = ("plotfile", "png")
 _COMMAND_LINE_OPTIONS = ("threads", "profile")

@@ -17,7 +17,6 @@ NOT_SUPPORTED: dict[str, tuple[Any, ...]] = {
     "time": (),
     "input": (),
     "domain.centering": ("cell",),
-    "equation.*.velocity": (),
     "equation.*.capacity": (1,),
     "solver.nonlinear": (),
     "solver.order": (2,),

@@ -12,7 +12,6 @@ from amrmg.geometry.boxes import Indices, Vector, vector
 from amrmg.geometry.domain import Domain
 
 Floats = NDArray[np.float64]
-_RADIAL_POWER = {"cartesian": 0, "axisymmetric": 1, "spherical": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ class Grid:
     def measures(self, axis: int, index: Indices) -> tuple[Any, Any, Floats]:
         """This axis's factor in the areas of a cell's lower and upper face, and in its volume."""
         width = self.fractions(axis, index) * self.spacing[axis]
-        power = _RADIAL_POWER[self.domain.coordinates] if axis == 0 else 0
+        power = self.domain.radial_power if axis == 0 else 0
         if power == 0:
             return 1.0, 1.0, width
         inner, outer = self.position(axis, index, 0.0), self.position(axis, index, 1.0)

@@ -10,7 +10,8 @@ from functools import partial
 from amrmg import validation
 from amrmg.errors import InputError
 
-AXIS_NAMES = {"cartesian": ("x", "y", "z")}
+AXIS_NAMES = {"cartesian": ("x", "y", "z"), "axisymmetric": ("r", "z"), "spherical": ("r",)}
+_RADIAL_POWERS = {"cartesian": 0, "axisymmetric": 1, "spherical": 2}
 
 
 @dataclass(frozen=True, init=False)
@@ -45,6 +46,12 @@ class Domain:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if len(self.axes) < dimension:
+            raise InputError(f"coordinates '{coordinates}' have only the axes {', '.join(self.axes)}, not {dimension}")
+        if self.radial_power and self.lower[0] < 0:
+            raise InputError(f"lower must not be negative along r, but is {self.lower[0]:g}")
+        if self.radial_power and self.periodic[0]:
+            raise InputError(f"coordinates '{coordinates}' cannot be periodic along r")
         for axis, low, high in zip(self.axes, self.lower, self.upper, strict=True):
             if not 0 < high - low < math.inf:
                 raise InputError(f"upper must exceed lower, but along {axis} lower is {low:g} and upper is {high:g}")
@@ -52,6 +59,11 @@ class Domain:
     @property
     def dimension(self) -> int:
         return len(self.cells)
+
+    @property
+    def radial_power(self) -> int:
+        """Areas grow with this power of the first coordinate."""
+        return _RADIAL_POWERS[self.coordinates]
 
     @property
     def axes(self) -> tuple[str, ...]:

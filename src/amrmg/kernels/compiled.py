@@ -42,10 +42,16 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 _GROUPS: dict[str, list[Any]] = {}
 
 
+def _helper_digest(function: Any) -> str:
+    """A hash of the other files whose code or constants are compiled into this kernel."""
+    files = {Path(__file__).with_name(name) for name in ("compiled.py", "simd.py", "tables.py")}
+    helpers = (value.py_func for value in function.__globals__.values() if hasattr(value, "py_func"))
+    return _digest(frozenset(files | {Path(helper.__code__.co_filename) for helper in helpers}))
+
+
 @cache
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+def _digest(files: frozenset[Path]) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
@@ -53,7 +59,7 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         # Numba watches only the kernel's own file, not those of the helpers compiled into it.
-        return super()._index_key(sig, codegen), _source_digest()
+        return super()._index_key(sig, codegen), _helper_digest(self._py_func)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

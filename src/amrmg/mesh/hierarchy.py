@@ -19,7 +19,7 @@ from amrmg.mesh.memory import require_room_for_cells
 from amrmg.mesh.nesting import nest
 from amrmg.mesh.patch import PatchTree
 from amrmg.mesh.refinement import Refinement, checked_refinements, fewest_cells, index_regions, require_representable
-from amrmg.mesh.settings import MeshSettings, uniform_ratio
+from amrmg.mesh.settings import MeshSettings
 from amrmg.parallel.communicator import Communicator
 
 _MOST_SIMULATED_RANKS = 2**24
@@ -29,7 +29,8 @@ _MOST_SIMULATED_RANKS = 2**24
 class Hierarchy:
     """An immutable mesh of nested levels. Every rank of `comm` builds it, with the same arguments.
 
-    Level 0 has `cells` between the corners `lower` and `upper`, and each further level is `ratio` times finer.
+    Level 0 has `cells` between the corners `lower` and `upper`, and each further level is `ratio` times finer:
+    2 or 4, or one of 1, 2 and 4 per axis.
     Each `Refinement` in `refine` is rounded out to coarser cells and joined with those it overlaps; coarser levels
     are made and grown to nest around it. Levels are cut into boxes with no side above `max_box`, by default chosen
     from the level's size and the rank count. The `partitioner`, "metis" or "curve", shares them among the ranks.
@@ -55,7 +56,7 @@ class Hierarchy:
         periodic: bool | Sequence[bool] = False,
         coordinates: str = "cartesian",
         refine: Sequence[Refinement] = (),
-        ratio: int = 2,
+        ratio: int | Sequence[int] = 2,
         max_box: int | None = None,
         partitioner: str = "metis",
         comm: Any = None,
@@ -64,7 +65,7 @@ class Hierarchy:
         builders = _builders(comm)
         with builders.together():
             domain = Domain(lower, upper, cells, periodic=periodic, coordinates=coordinates)
-            settings = MeshSettings.checked(domain, uniform_ratio(ratio), max_box, partitioner)
+            settings = MeshSettings.checked(domain, ratio, max_box, partitioner)
             refinements = checked_refinements(refine, domain)
         settings.require_same_everywhere(builders, [(each.level, each.lower, each.upper) for each in refinements])
         _require_room(comm, fewest_cells(domain, settings.ratio, refinements))

@@ -28,7 +28,7 @@ class MeshSettings:
     @classmethod
     def checked(cls, domain: Domain, ratio: int | Sequence[int], max_box: int | None, partitioner: str) -> MeshSettings:
         """`ratio` is 2 or 4, or one of 1, 2 and 4 for each axis."""
-        steps = ratio if validation.is_list(ratio) else [uniform_ratio(ratio)] * domain.dimension
+        steps = ratio if validation.is_list(ratio) else [_uniform_ratio(ratio)] * domain.dimension
         per_axis = validation.per_axis("ratio", steps, domain.dimension, validation.integer)
         if not set(per_axis) <= {1, 2, 4} or max(per_axis) == 1:
             raise InputError(f"ratio must be 1, 2 or 4 along each axis and not 1 along all, not {list(per_axis)}")
@@ -45,9 +45,9 @@ class MeshSettings:
             _require_same(comm, vars(self.domain) | own)
 
 
-def uniform_ratio(ratio: object) -> int:
+def _uniform_ratio(ratio: object) -> int:
     if not isinstance(ratio, int | np.integer) or ratio not in (2, 4):
-        raise InputError(f"ratio must be 2 or 4, not {reprlib.repr(ratio)}")
+        raise InputError(f"ratio must be 2 or 4, or a list with one entry per axis, not {reprlib.repr(ratio)}")
     return int(ratio)
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 
 from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Reals
-from amrmg.kernels.tables import OWN, UNCOVERED
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.sampling import sample_cells
 from amrmg.operators.terms import Terms
@@ -64,20 +64,24 @@ def composite_residual(levels: Sequence[LevelOperator], out: Sequence[Reals], sc
     Fine fluxes enter the coarse level through its source, so that they meet the coarse ones in double precision.
     """
     largest, finer = 0.0, None
+    if levels[0].convection:  # its wide stencil reads covered cells
+        for coarse, fine in reversed(list(pairwise(levels))):
+            assert fine.interface
+            fine.interface.transfer.restrict(fine.u, coarse.u)
     for number in reversed(range(len(levels))):
         level = levels[number]
         with profile.section(level.name, "ghosts"):
-            level.fill_ghosts(levels[number - 1].u if number else None)
+            level.gather(levels[number - 1].u if number else None)
         if finer:
             with profile.section(level.name, "flux matching"):
                 finer.coarse_source.take(level.source)
                 finer.rim_to_coarse.run(finer.mismatch, level.source)
         with profile.section(level.name, "residual"):
-            largest = max(largest, level.residual(out[number], scale, UNCOVERED if finer else OWN))
+            largest = max(largest, level.residual(out[number], scale, is_finest=finer is None))
         with profile.section(level.name, "flux matching"):
             if finer:
                 finer.coarse_source.restore(level.source)
             finer = level.interface
             if finer:
-                finer.match_fluxes(level.u, finer.transfer.scratch, finer.mismatch, 1.0, with_coarse=True)
+                level.match_fluxes(finer)
     return largest

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,9 +13,11 @@ from amrmg.fields.reductions import is_uniform, uniform
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Indices, Vector
 from amrmg.kernels import diffusion as kernels
-from amrmg.kernels.compiled import Doubles, Reals
+from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
 from amrmg.kernels.simd import LANES
+from amrmg.kernels.tables import OWN, SHADED, UNCOVERED
 from amrmg.kernels.vectors import add_scaled
+from amrmg.operators.convection import Convection
 from amrmg.operators.interface import Interface
 from amrmg.operators.sampling import sample_cells, sample_faces
 from amrmg.operators.sides import Sides
@@ -48,6 +51,7 @@ class LevelOperator:
         self.interface = None if transfer is None else Interface(transfer, self.sides)
         self.reaction = uniform(0.0)
         self.diffusion = (self.reaction,) * 3
+        self.convection: Convection | None = None
 
     @cached_property
     def u(self) -> Doubles:
@@ -62,55 +66,72 @@ class LevelOperator:
             return uniform(term.constant)
         return self.layout.zeros() if is_uniform(old) else old
 
+    def _face_coefficients(self, terms: Sequence[Term], old: AxisDoubles, sample: bool, harmonic: bool) -> AxisDoubles:
+        x, y, z = (
+            self._coefficient(terms[axis], old[axis]) if axis < self.dimension else uniform(0.0) for axis in range(3)
+        )
+        for axis, (term, array) in enumerate(zip(terms, (x, y, z), strict=False)):
+            if sample and term.constant is None:
+                sample_faces(term, self.layout, axis, array, harmonic=harmonic)
+        return x, y, z
+
     def set_coefficients(self, terms: Terms, *, sample: bool = True) -> None:
         """Without `sample`, values that vary are left for a finer level to supply."""
-        layout = self.layout
-        faces = [self._coefficient(term, old) for term, old in zip(terms.diffusion, self.diffusion, strict=False)]
-        faces += [uniform(0.0)] * (3 - self.dimension)
-        self.diffusion = faces[0], faces[1], faces[2]
+        self.diffusion = self._face_coefficients(terms.diffusion, self.diffusion, sample, harmonic=True)
         self.reaction = self._coefficient(terms.reaction, self.reaction)
-        if sample:
-            for axis, term in enumerate(terms.diffusion):
-                if term.constant is None:
-                    sample_faces(term, layout, axis, faces[axis], harmonic=True)
-            if terms.reaction.constant is None:
-                sample_cells(terms.reaction, layout, self.reaction)
+        if sample and terms.reaction.constant is None:
+            sample_cells(terms.reaction, self.layout, self.reaction)
+        if terms.velocity:
+            self.convection = flow = self.convection or Convection(self.storage, self.sides, self.interface)
+            flow.velocity = self._face_coefficients(terms.velocity, flow.velocity, sample, harmonic=False)
         self.sides.set_wall_kinds(terms.walls)
         self.sides.find_jumps(terms.diffusion)
         if self.interface:
             self.interface.choose_stencils(terms.diffusion)
 
+    def coefficients(self) -> list[tuple[Doubles, int | None]]:
+        """Each coefficient, with the axis of its faces if it lives on faces."""
+        on_faces = [self.diffusion, self.convection.velocity] if self.convection else [self.diffusion]
+        return [(self.reaction, None), *((arrays[axis], axis) for arrays in on_faces for axis in range(self.dimension))]
+
     def take_coefficients(self, finer: LevelOperator, transfer: Transfer) -> None:
         """Average the finer level's coefficients onto the cells and faces under it."""
-        for axis in range(self.dimension):
-            if not is_uniform(self.diffusion[axis]):
-                transfer.restrict(finer.diffusion[axis], self.diffusion[axis], axis)
-        if not is_uniform(self.reaction):
-            transfer.restrict(finer.reaction, self.reaction)
+        for (theirs, axis), (ours, _) in zip(finer.coefficients(), self.coefficients(), strict=True):
+            if not is_uniform(ours):
+                transfer.restrict(theirs, ours, axis)
 
     def close(self) -> None:
         """Derive what depends on the coefficients, once they are final."""
         self.sides.close(self.diffusion)
         if self.interface:
             self.interface.set_conductance(self.diffusion)
+        if self.convection:
+            self.convection.close()
 
-    def fill_ghosts(self, coarse: Doubles | None = None) -> None:
-        """Complete `u` for the stencil, given the solution on the next coarser level."""
+    def gather(self, coarse: Doubles | None = None) -> None:
+        """Fetch what the stencil needs from other blocks, and from the solution on the next coarser level."""
         exchange, interface = self.storage.exchange, self.interface
         exchange.start(self.u)
         if interface and coarse is not None:
             interface.rim_from_coarse.run(coarse, interface.transfer.scratch)
             interface.interpolate(interface.transfer.scratch)
         exchange.finish(self.u, self.u)
-        self.sides.fill(self.u)
 
-    def residual(self, out: Reals, scale: float, counted: int) -> float:
-        """Needs the ghosts filled. Returns the largest size on this rank, among cells with a `counted` flag."""
-        arguments = self.layout.blocks, self.dimension, self.low, self.high, self.diffusion, self.reaction
-        flags = self.storage.flags
-        return max(
-            run_shares(kernels.residual, self.shares, *arguments, flags, counted, self.u, self.source, out, scale)
-        )
+    def residual(self, out: Reals, scale: float, *, is_finest: bool) -> float:
+        """Follows `gather`. Returns the largest size on this rank, in uncovered cells unless the level `is_finest`."""
+        source = self.source
+        if self.convection:
+            source = self.convection.subtract(self.shares, self.u, source, 0 if is_finest else SHADED)
+        self.sides.fill(self.u)
+        operator = self.layout.blocks, self.dimension, self.low, self.high, self.diffusion, self.reaction
+        cells = self.storage.flags, OWN if is_finest else UNCOVERED
+        return max(run_shares(kernels.residual, self.shares, *operator, *cells, self.u, source, out, scale))
+
+    def match_fluxes(self, interface: Interface) -> None:
+        """Follows `residual`: work out what this level's fluxes add to the residual of the coarse cells around it."""
+        interface.match_fluxes(self.u, interface.transfer.scratch, interface.mismatch, 1.0, with_coarse=True)
+        if self.convection:
+            self.convection.match_fluxes(interface, self.u)
 
     def add(self, correction: Reals, factor: float) -> None:
         run_shares(add_scaled, self._spans, self.u, correction, factor)

@@ -25,13 +25,16 @@ def _scramble(*columns: np.ndarray) -> np.ndarray:
 
 
 class Stencil:
-    """Row number n starts at `values[rows[n]]`. With uniform coefficients, equal rows share storage and stay in cache."""
+    """Row number n starts at `values[rows[n]]`. With uniform coefficients, equal rows share storage and stay in cache.
 
-    def __init__(self, operator: LevelOperator, dtype: DTypeLike) -> None:
+    A `wide` stencil has convection to second order; any other has it to first order.
+    """
+
+    def __init__(self, operator: LevelOperator, dtype: DTypeLike, wide: bool) -> None:
         self.operator = operator
         blocks, sides = operator.layout.blocks, operator.sides
-        self.width = 1 + 2 * operator.dimension
-        self.is_shared = all(map(is_uniform, (*operator.diffusion, operator.reaction)))
+        self.width = 1 + (4 if wide else 2) * operator.dimension
+        self.is_shared = not operator.convection and all(is_uniform(array) for array, _ in operator.coefficients())
         block, serial = count_off(blocks[:, EXTENT + 1] * blocks[:, EXTENT + 2])
         k, j = np.divmod(serial, blocks[block, EXTENT + 1])
         within = sides.index - blocks[sides.block, START : START + 3]
@@ -78,3 +81,5 @@ class Stencil:
         )
         closure = sides.side[chosen], sides.own[chosen], sides.inner[chosen], sides.gain[chosen]
         kernels.fold_sides(self.places, *closure, self.values, self.width)
+        if operator.convection:
+            operator.convection.assemble(self._shares, self.places, self.values, self.width, unit)

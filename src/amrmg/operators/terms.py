@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from amrmg import validation
 from amrmg.errors import InputError
-from amrmg.expressions import Expression, check_parameters, constant, parse
+from amrmg.expressions import Expression, check_parameters, constant, parse, variable
 from amrmg.geometry.domain import Domain
 from amrmg.operators.boundary import Condition, Dirichlet, Neumann, Robin
 from amrmg.operators.equation import Equation
@@ -85,6 +85,7 @@ class Terms:
 
     name: str
     diffusion: tuple[Term, ...]
+    velocity: tuple[Term, ...]  # empty if there is no flow
     reaction: Term
     source: Term
     exact: Term | None
@@ -131,20 +132,31 @@ class _Reader:
             diffusion = self.per_axis("diffusion", equation.diffusion, non_negative=True)
         else:
             diffusion = (self.term("diffusion", equation.diffusion, non_negative=True),) * self.domain.dimension
+        velocity = () if equation.velocity is None else self.per_axis("velocity", equation.velocity)
+        velocity = velocity if any(term.constant != 0 for term in velocity) else ()
         reaction = self.term("reaction", equation.reaction)
         if equation.source is None and self.exact is not None:
-            source = self.term("source (derived from exact)", self.manufactured(self.exact, diffusion, reaction))
+            source = self.term(
+                "source (derived from exact)", self.manufactured(self.exact, diffusion, velocity, reaction)
+            )
         else:
             source = self.term("source", 0 if equation.source is None else equation.source)
         initial = None if equation.initial is None else self.term("initial", equation.initial)
-        return Terms(equation.name, diffusion, reaction, source, self.exact, initial, self.walls())
+        return Terms(equation.name, diffusion, velocity, reaction, source, self.exact, initial, self.walls())
 
-    def manufactured(self, exact: Term, diffusion: Sequence[Term], reaction: Term) -> Expression:
+    def manufactured(
+        self, exact: Term, diffusion: Sequence[Term], velocity: Sequence[Term], reaction: Term
+    ) -> Expression:
         purpose = "with no source given, deriving it"
         u = exact.formula(purpose)
         source = reaction.formula(purpose) * u
         for axis, conductivity in zip(self.domain.axes, diffusion, strict=True):
-            source = source - (conductivity.formula(purpose) * u.derivative(axis)).derivative(axis)
+            flux = conductivity.formula(purpose) * u.derivative(axis)
+            source = source - flux.derivative(axis)
+            if axis == "r":
+                source = source - self.domain.radial_power * flux / variable(axis)
+        for axis, speed in zip(self.domain.axes, velocity, strict=False):
+            source = source + speed.formula(purpose) * u.derivative(axis)
         return source
 
     def walls(self) -> dict[int, Wall]:
@@ -167,6 +179,10 @@ class _Reader:
             if self.domain.periodic[side // 2]:
                 if key not in ("all", None):
                     raise InputError(f"{prefix}.{key} gives a condition, but the domain is periodic along {axis}")
+            elif name == "r_lower" and self.domain.lower[0] == 0:
+                walls[side] = self.wall(f"boundary.{name}", Neumann(0), side)
+                if key == name and not isinstance(conditions[key], Neumann):
+                    raise InputError(f"{prefix}.{name} is the axis r = 0, where only symmetry holds; leave it out")
             elif key is None:
                 raise InputError(f"{prefix}: the side {name} has no condition; set boundary.{name} or boundary.all")
             else:

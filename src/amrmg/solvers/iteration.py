@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from amrmg.fields.reductions import worst_place
+from amrmg.fields.reductions import largest_magnitude, worst_place
 from amrmg.kernels.compiled import Reals
 from amrmg.operators.composite import composite_residual
 from amrmg.operators.level import LevelOperator
 from amrmg.solvers import stopping
 from amrmg.solvers.krylov import Accelerator
 from amrmg.solvers.multigrid import Multigrid
+from amrmg.solvers.singular import subtract_mean
 
 Monitor = Callable[[int, float], None]
 # The residual is scaled to a size near 1, and computed again if it comes out further off than this factor.
@@ -41,6 +42,7 @@ class Iteration:
         self.multigrid, self.options, self.profile = multigrid, multigrid.method.options, multigrid.profile
         self.levels, self.comm = multigrid.operator.levels, multigrid.operator.comm
         self.scale = 1.0
+        self.dropped_mean = 0.0  # with flow, a singular problem's imbalance is the mean of its last residual
 
     def residual(self, levels: Sequence[LevelOperator], out: Sequence[Reals], expected: float = 1.0) -> float:
         """Leave the scaled residual in `out`, and return its max norm."""
@@ -54,7 +56,12 @@ class Iteration:
         return norm
 
     def composite_norm(self, expected: float = 1.0) -> float:
-        return self.residual(self.levels, [level.r for level in self.multigrid.levels], expected)
+        operator, residuals = self.multigrid.operator, [level.r for level in self.multigrid.levels]
+        norm = self.residual(self.levels, residuals, expected)
+        if self.multigrid.method.traits.singular and self.levels[0].convection and norm < math.inf:
+            self.dropped_mean = subtract_mean(operator, residuals) / self.scale
+            return largest_magnitude(operator.storage.levels, residuals) / self.scale
+        return norm
 
     def _zero_guess_norm(self) -> float:
         with self.multigrid.operator.solution_replaced():

@@ -15,6 +15,7 @@ from amrmg.kernels.compiled import Reals
 from amrmg.kernels.sides import set_ghosts
 from amrmg.kernels.simd import pad
 from amrmg.kernels.sweeps import PROLONG, RED_FROM_ZERO
+from amrmg.operators.interface import Interface
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.stencil import Stencil
 from amrmg.parallel.profile import Profile
@@ -28,9 +29,9 @@ _ZERO = np.empty(0)
 class Correction:
     """One level's share of the correction equation: stencil, unknown and right-hand side."""
 
-    def __init__(self, operator: LevelOperator, dtype: Any, profile: Profile) -> None:
+    def __init__(self, operator: LevelOperator, dtype: Any, wide: bool, profile: Profile) -> None:
         self.operator, self.layout, self.name, self.profile = operator, operator.layout, operator.name, profile
-        self.stencil = Stencil(operator, dtype)
+        self.stencil = Stencil(operator, dtype, wide)
         self.e: Reals = self.layout.zeros(dtype)
         self.r: Reals = self.layout.zeros(dtype)
         self.exchange = operator.storage.exchange
@@ -129,19 +130,25 @@ class Link(Sweeper):
         at_wall = (neighbour < 0) | (neighbour == grid.shape[axis])
         return np.where(at_wall, firmness[2 * axis + upper] * 2 * offset / width, pull)
 
+    def _match_fluxes(self, interface: Interface, *, with_coarse: bool) -> None:
+        fine, flow = self.fine, self.fine.operator.convection
+        interface.match_fluxes(fine.e, self._incoming, self._outgoing, 1 / fine.unit, with_coarse=with_coarse)
+        if flow:
+            flow.match_correction(
+                interface, fine.e, self._incoming if with_coarse else None, self._outgoing, 1 / fine.unit
+            )
+
     def send_residual(self) -> None:
         """After a RESTRICT stage: hand the coarse level its right-hand side, with this level's fluxes."""
-        fine = self.fine
-        with fine.profile.section(fine.name, "to coarse"):
+        with self.fine.profile.section(self.fine.name, "to coarse"):
             if self.interface:
-                self.interface.match_fluxes(fine.e, self._incoming, self._outgoing, 1 / fine.unit, with_coarse=False)
+                self._match_fluxes(self.interface, with_coarse=False)
             self._to_coarse.run(self._outgoing, self.coarse.r)
 
     def send_fluxes(self) -> None:
         """Correct the coarse right-hand side for the fluxes of both levels' current corrections."""
         if self.interface:
-            fine = self.fine
-            self.interface.match_fluxes(fine.e, self._incoming, self._outgoing, 1 / fine.unit, with_coarse=True)
+            self._match_fluxes(self.interface, with_coarse=True)
             self.interface.rim_to_coarse.run(self._outgoing, self.coarse.r)
 
     def fetch_correction(self) -> None:

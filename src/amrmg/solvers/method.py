@@ -23,6 +23,7 @@ Axes = tuple[int, ...]
 _WEAK = 2.1
 # Up to this anisotropy, a few more point sweeps cost less than lines.
 _POINT_LIMIT = 4.1
+_MILD_PECLET = 0.5
 _SMOOTH_CONTRAST = 100.0
 # Beyond this condition number, the rounding of a float32 correction shows in the residual.
 _SINGLE_CONDITION = 3e7
@@ -46,9 +47,11 @@ class Method:
         rough = traits.contrast > _SMOOTH_CONTRAST
         lowest = traits.smallest_eigenvalue(grids[0])
         indefinite = lowest <= 0 and traits.reaction[0] < 0
-        hard = rough or indefinite
+        flows = bool(traits.speed.any())
+        hard = rough or indefinite or flows
         pointwise = options.smoother == "red-black" or (
             options.smoother == "auto"
+            and not flows
             and all(traits.anisotropy(grid).max() <= _POINT_LIMIT for grid in grids[1:])
             and (traits.dominance * traits.dominance.T).max() <= _WEAK
         )
@@ -71,8 +74,15 @@ class Method:
 
     @property
     def kernel_groups(self) -> list[str]:
-        groups = ["core", "cycle"] + ["interpolate"] * self.full_multigrid
+        groups = (
+            ["core", "cycle"] + ["interpolate"] * self.full_multigrid + ["convection"] * bool(self.traits.speed.any())
+        )
         return groups + ["marching"] * self.marches + ["residual"] * (self.marches or self.options.cycle.endswith("W"))
+
+    def follows_flow(self, grid: Grid) -> bool:
+        """Whether this grid is relaxed downstream, which lets its stencil have convection to second order."""
+        name = self.options.smoother
+        return name == "flow-following" or (name == "auto" and self.traits.peclet(grid) > _MILD_PECLET)
 
     def coarsened_axes(self, grid: Grid, among: Axes) -> Axes:
         """Which of these axes the next grid halves."""

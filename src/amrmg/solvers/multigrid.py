@@ -45,7 +45,7 @@ class Multigrid:
         self.smoother_names: set[str] = set()
         self._derived: list[Link] = []
         self._smoothers: list[Smoother] = []
-        self.levels = [Correction(level, method.dtype, profile) for level in operator.levels]
+        self.levels = [self._correction(level) for level in operator.levels]
         steps = self._steps_below(self.levels[0])
         self.base = len(steps) - 1  # the step of level 0
         self.bottom = DirectSolver(steps[0].link.coarse, method.traits.singular)
@@ -82,6 +82,10 @@ class Multigrid:
                 smoother.factorise()
             self.bottom.factorise()
 
+    def _correction(self, operator: LevelOperator) -> Correction:
+        wide = operator.convection is not None and self.method.follows_flow(operator.layout.grid)
+        return Correction(operator, self.method.dtype, wide, self.profile)
+
     def _link(self, fine: Correction, coarse: Correction, transfer: Transfer) -> Link:
         grid = coarse.layout.grid
         # A Robin side holds a correction the less, the finer the grid.
@@ -97,7 +101,7 @@ class Multigrid:
         operator = LevelOperator(name, LevelStorage(layout, no_boxes()), beyond, fine.operator.threads)
         with layout.comm.together():
             operator.set_coefficients(self.terms, sample=False)
-        coarse = Correction(operator, self.method.dtype, self.profile)
+        coarse = self._correction(operator)
         self._derived.append(self._link(fine, coarse, Transfer(fine.layout, layout, ratio)))
         return self._derived[-1]
 
@@ -169,8 +173,10 @@ class Multigrid:
         sets = method.strong_sets(grid, coarsened, among) if name == "auto" else []
         if name == "line":
             sets = [(axis,) for axis in self.axes]
+        if name == "auto":
+            name = "flow-following" if method.follows_flow(grid) else "red-black"
         if not sets:
-            return self._named("red-black" if name == "auto" else name, sweeper, coarsened, among)
+            return self._named(name, sweeper, coarsened, among)
         parts = []
         for axes in sets:
             label = "".join(grid.domain.axes[axis] for axis in axes)
@@ -180,6 +186,8 @@ class Multigrid:
                 parts.append(partial(self._smoothers[-1].sweep, 0))
             else:
                 parts.append(self._semi_coarsened_cycle(sweeper.fine, axes))
+        if name == "flow-following":
+            parts.append(partial(self._named(name, sweeper, coarsened, among)[0].smooth, 1, (), (), False))
         return InTurn(sweeper, parts), 2 if max(map(len, sets)) == 1 == len(sets) else 1
 
     def _named(self, name: str, sweeper: Sweeper, coarsened: Axes, among: Axes) -> tuple[Smoother, int]:
@@ -212,9 +220,10 @@ class Multigrid:
             ratio.max() > 1 and ((ratio == 1) & (shape > 1)).any() for ratio, shape in zip(ratios, shapes, strict=True)
         )
         bottom = " x ".join(map(str, self.bottom.level.layout.grid.shape[: len(self.axes)]))
+        start = "FMG, then " * method.full_multigrid + "GMRES around " * method.accelerated
         return ", ".join(
             [
-                f"{'GMRES around ' * method.accelerated}{'FMG, then ' * method.full_multigrid}{shape} cycles in {np.dtype(method.dtype)}",
+                f"{start}{shape} cycles in {np.dtype(method.dtype)}",
                 f"{' and '.join(sorted(self.smoother_names))} smoothing",
                 f"{'operator' if method.follows_jumps else 'linear'} prolongation",
                 f"{'semi-' if semi else 'full '}coarsening to a direct solve on {bottom}",

@@ -6,7 +6,6 @@ import numpy as np
 
 from amrmg.errors import InputError
 from amrmg.fields.reductions import Arrays, domain_volume, integral
-from amrmg.kernels.simd import pad
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.parallel.profile import Profile
 
@@ -20,20 +19,31 @@ def subtract_mean(operator: CompositeOperator, arrays: Arrays) -> float:
     return mean
 
 
-def balance_source(operator: CompositeOperator, name: str, *, always: bool) -> float:
-    """Shift the source so that it balances the fluxes through the walls, and return by how much."""
-    levels, storages = operator.levels, operator.storage.levels
-    data = [level.layout.zeros() for level in levels]
-    with operator.solution_replaced():
-        composite_residual(levels, data, 1.0, Profile(operator.comm))
-    net, gross = integral(storages, data), integral(storages, [pad(np.abs(array)) for array in data])
-    if abs(net) > _TOLERATED_IMBALANCE * gross and not always:
-        raise InputError(
-            f"equation.{name}: the data are incompatible. With no Dirichlet or Robin side and no reaction, the source "
-            f"and the boundary fluxes must add up to zero, but they are out of balance by {abs(net) / gross:.1%}; "
-            "mend the data, or set solver.remove_mean = true"
-        )
-    mean = net / domain_volume(operator.storage.layouts[0])
-    for level in levels:
-        level.source -= mean
-    return mean
+class Balance:
+    """Without flow, the data balance if they add up to zero. With flow, only the solve can tell."""
+
+    def __init__(self, operator: CompositeOperator, name: str, *, always: bool) -> None:
+        self.operator, self.name, self.always = operator, name, always
+        storages, volume = operator.storage.levels, domain_volume(operator.storage.layouts[0])
+        data = [level.layout.zeros() for level in operator.levels]
+        with operator.solution_replaced():
+            composite_residual(operator.levels, data, 1.0, Profile(operator.comm))
+        self.mean = integral(storages, data) / volume
+        self.mean_size = integral(storages, [np.abs(array, out=array) for array in data]) / volume
+
+    def require_small(self, shift: float) -> None:
+        if abs(shift) > _TOLERATED_IMBALANCE * self.mean_size and not self.always:
+            raise InputError(
+                f"equation.{self.name}: the data are incompatible. With no Dirichlet or Robin side and no reaction, "
+                f"the source must balance the boundary fluxes, but it is out by {abs(shift) / self.mean_size:.1%}; "
+                "mend the data, or set solver.remove_mean = true"
+            )
+
+    def shift_source(self) -> float:
+        """Subtract the imbalance where it is known in advance, and return it."""
+        if self.operator.levels[0].convection:
+            return 0.0
+        self.require_small(self.mean)
+        for level in self.operator.levels:
+            level.source -= self.mean
+        return self.mean

@@ -47,7 +47,9 @@ class Solver:
             self._terms = terms = check_equation(equation, mesh.domain)
         require_memory(comm, int(bytes_per_rank(terms, mesh)[comm.rank]), mesh.cells)
         compiling = load_kernels(comm, ["core"])
-        self._operator = operator = CompositeOperator(storage_of(mesh), self._options.threads)
+        self._operator = operator = CompositeOperator(
+            storage_of(mesh, 2 if terms.velocity else 1), self._options.threads
+        )
         operator.set_coefficients(terms)
         traits = examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
         method = Method.choose(self._options, traits, [layout.grid for layout in operator.storage.layouts])
@@ -126,11 +128,14 @@ class Solver:
             self._assembled = True
         is_singular = multigrid.method.traits.singular
         if is_singular:
-            self._removed_mean += singular.balance_source(operator, self._terms.name, always=self._options.remove_mean)
+            balance = singular.Balance(operator, self._terms.name, always=self._options.remove_mean)
+            self._removed_mean += balance.shift_source()
         with np.errstate(all="ignore"):
-            outcome = Iteration(multigrid).run(from_zero=from_zero, monitor=self._guarded(monitor))
+            iteration = Iteration(multigrid)
+            outcome = iteration.run(from_zero=from_zero, monitor=self._guarded(monitor))
             arrays = [level.u for level in operator.levels]
             if is_singular:
+                balance.require_small(iteration.dropped_mean if outcome.status != "not_converged" else 0.0)
                 singular.subtract_mean(operator, arrays)
             if outcome.cycles:
                 operator.average_down(arrays)
@@ -147,7 +152,7 @@ class Solver:
             residuals=outcome.residuals,
             method=self.method + turn,
             seconds=seconds,
-            removed_mean=self._removed_mean if is_singular else None,
+            removed_mean=self._removed_mean + iteration.dropped_mean if is_singular else None,
             profile=multigrid.profile.table() if self._options.profile else None,
             _exact={} if self._terms.exact is None else {self._terms.name: self._terms.exact},
         )

@@ -23,6 +23,7 @@ class Traits:
 
     diffusion: Floats  # a range per axis
     reaction: Floats
+    speed: Floats  # the most along each axis
     dominance: Floats  # [a, b]: the most that the diffusion along a exceeds that along b, as a factor
     firmness: Floats  # per side, from 0 (Neumann or periodic) to 1 (Dirichlet), on the scale of the domain
 
@@ -40,8 +41,15 @@ class Traits:
         spacing = grid.spacing[: grid.dimension]
         return self.dominance * (spacing / spacing[:, None]) ** 2
 
+    def peclet(self, grid: Grid) -> float:
+        """A bound on how much convection outweighs diffusion across one cell."""
+        return float(
+            (self.speed * grid.spacing[: grid.dimension] / (self.diffusion[:, 0] + 1e-100 * self.speed + _TINY)).max()
+        )
+
     def largest_diagonal(self, grid: Grid) -> float:
-        return float(2 * (self.diffusion[:, 1] / grid.spacing[: grid.dimension] ** 2).sum() + abs(self.reaction).max())
+        spacing = grid.spacing[: grid.dimension]
+        return float(((2 * self.diffusion[:, 1] / spacing + self.speed) / spacing).sum() + abs(self.reaction).max())
 
     def smallest_eigenvalue(self, grid: Grid) -> float:
         """A rough lower bound; for a singular problem, on the smallest that is not zero."""
@@ -67,13 +75,14 @@ def _widen(bounds: Floats, values: Floats) -> None:
 def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
     grid = levels[0].layout.grid
     pairs = [] if isotropic else list(combinations(range(grid.dimension), 2))
-    bounds = np.full((4 + len(pairs), 2), -np.inf)
+    dimension = grid.dimension
+    bounds = np.full((1 + 2 * dimension + len(pairs), 2), -np.inf)
     firmness = np.zeros(6)
     for level in levels:
-        for number, array in enumerate((*level.diffusion, level.reaction)):
-            for (values,) in _chunks(level.layout, [array], number if number < 3 else None):
+        for number, (array, face_axis) in enumerate(level.coefficients()):
+            for (values,) in _chunks(level.layout, [array], face_axis):
                 _widen(bounds[number], values)
-        for number, (a, b) in enumerate(pairs, 4):
+        for number, (a, b) in enumerate(pairs, 1 + 2 * dimension):
             for first, second in _chunks(level.layout, [level.diffusion[a], level.diffusion[b]]):
                 _widen(bounds[number], np.log(first + _TINY) - np.log(second + _TINY))
         for side, (value, derivative) in level.sides.robin.items():
@@ -82,6 +91,7 @@ def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
     found = levels[0].layout.comm.maxima([*firmness, *bounds.ravel()])
     ranges = found[6:].reshape(-1, 2) * (-1, 1)
     dominance = np.ones((grid.dimension, grid.dimension))
-    for (a, b), (least, most) in zip(pairs, np.clip(ranges[4:], -200, 200), strict=True):
+    for (a, b), (least, most) in zip(pairs, np.clip(ranges[1 + 2 * dimension :], -200, 200), strict=True):
         dominance[a, b], dominance[b, a] = np.exp(most), np.exp(-least)
-    return Traits(ranges[: grid.dimension], ranges[3], dominance, found[:6])
+    speed = abs(ranges[1 + dimension : 1 + 2 * dimension]).max(axis=1) if levels[0].convection else np.zeros(dimension)
+    return Traits(ranges[1 : 1 + dimension], ranges[0], speed, dominance, found[:6])

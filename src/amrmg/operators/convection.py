@@ -1,0 +1,122 @@
+"""The convection term on one level, with its walls and its flux matching.
+
+Each wall and open face gets a value on the face itself, and two ghosts on the line through that value and the cell
+inside. What flows into a patch is the coarse level's own upwind value, interpolated along the face.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from amrmg.fields.grid import Floats, Grid
+from amrmg.fields.level_storage import LevelStorage
+from amrmg.fields.pairing import side_slabs
+from amrmg.fields.reductions import is_uniform, uniform
+from amrmg.geometry.boxes import Indices
+from amrmg.kernels import convection as kernels
+from amrmg.kernels.compiled import Doubles, Reals, Table
+from amrmg.kernels.sides import COARSE_CELL, FACES, FIRST_FACE, INWARD
+from amrmg.kernels.tables import SLOT, START
+from amrmg.operators.interface import Interface
+from amrmg.operators.sides import Sides
+from amrmg.parallel.threads import run_shares
+
+
+def _apertures(grid: Grid, upper: int, axis: int, index: Indices) -> Floats:
+    *areas, volume = grid.measures(axis, index)
+    return np.asarray(areas[upper] / volume * (grid.period[axis] != 1))
+
+
+class Convection:
+    """`velocity` holds the normal component on each face."""
+
+    def __init__(self, storage: LevelStorage, sides: Sides, interface: Interface | None) -> None:
+        self.storage, self.sides, self.interface = storage, sides, interface
+        layout = storage.layout
+        self.dimension = layout.grid.dimension
+        self.velocity = (uniform(0.0),) * 3
+        self.low, self.high = (layout.per_slot(partial(_apertures, layout.grid, upper)) for upper in (0, 1))
+        self.remainder = layout.zeros()
+        # Beyond a neighbour that is one cell thick, the second ghost is that neighbour's first.
+        self._second_ghosts = storage.neighbours.plan(side_slabs(self.dimension, 2, -1), side_slabs(self.dimension, 1))
+        self._on_face, self._keep, self._take, self._outward, self._inflow = np.zeros((5, len(sides.cells)))
+
+    def close(self) -> None:
+        sides, layout = self.sides, self.storage.layout
+        grid, blocks = layout.grid, layout.blocks
+        for side, span in (*sides.open_spans.items(), *sides.wall_spans.items()):
+            axis, upper = side >> 1, side & 1
+            cells, speeds = sides.cells[span], self.velocity[axis]
+            below, above = (speeds[0 if is_uniform(speeds) else cells + abs(sides.steps[span]) * end] for end in (0, 1))
+            slot = (
+                blocks[sides.block[span], SLOT + axis]
+                + sides.index[span, axis]
+                - blocks[sides.block[span], START + axis]
+            )
+            self._outward[span] = above if upper else -below
+            inward = -1 if upper else 1
+            self._inflow[span] = (
+                np.maximum(inward * below, 0) * self.low[slot] + np.maximum(inward * above, 0) * self.high[slot]
+            )
+        for side, span in sides.wall_spans.items():
+            value, derivative = sides.robin[side]
+            half = grid.fractions(side >> 1, sides.index[span, side >> 1]) * grid.spacing[side >> 1] / 2
+            self._take[span] = 1 / (value + derivative / half)
+            self._keep[span] = self._take[span] * derivative / half
+
+    def _open_face_values(self, interface: Interface, u: Doubles) -> Floats:
+        table, footprint = interface.coarse_faces, interface.transfer.scratch
+        near, far = table[:, COARSE_CELL], table[:, COARSE_CELL] - table[:, INWARD]
+        outside, inside = self.sides.outside[self.sides.open], u[self.sides.cells[self.sides.open]]
+        upstream = np.repeat((footprint[near] - footprint[far]) / 2, table[:, FACES])
+        between = (inside - outside) / np.repeat(1 + interface.fineness, table[:, FACES])
+        return outside + np.where(np.repeat(interface.usable[far], table[:, FACES]), upstream, between)
+
+    def subtract(self, shares: list[Table], u: Doubles, source: Doubles, skipped: int) -> Doubles:
+        """source - convection. Needs the values outside the sides, and overwrites their ghosts."""
+        sides, layout = self.sides, self.storage.layout
+        inside = u[sides.cells]
+        self._on_face = self._keep * inside + self._take * sides.outside
+        if self.interface:
+            self._on_face[sides.open] = self._open_face_values(self.interface, u)
+        u[sides.cells + 2 * sides.steps] = inside + 4 * (self._on_face - inside)
+        u[sides.cells + sides.steps] = inside + 2 * (self._on_face - inside)
+        self._second_ghosts.run(u, u)
+        arguments = layout.blocks, self.dimension, self.low, self.high, self.velocity, self.storage.flags, skipped
+        run_shares(kernels.subtract_convection, shares, *arguments, u, source, self.remainder)
+        return self.remainder
+
+    def _upwind(self, u: Reals) -> Floats:
+        cells, steps = self.sides.cells[self.sides.open], self.sides.steps[self.sides.open]
+        return np.asarray(1.5 * u[cells] - 0.5 * u[cells - steps])
+
+    def _deliver(self, interface: Interface, carried: Floats, mismatch: Reals) -> None:
+        table = interface.coarse_faces
+        if len(table):
+            flux = interface.aperture * self._outward[self.sides.open] * carried
+            mismatch[table[:, COARSE_CELL]] += np.add.reduceat(flux, table[:, FIRST_FACE])
+
+    def match_fluxes(self, interface: Interface, u: Doubles) -> None:
+        """After `subtract`: give uncovered coarse cells the faces that they left out."""
+        table, chosen = interface.coarse_faces, self.sides.open
+        coarse = np.repeat(interface.transfer.scratch[table[:, COARSE_CELL]], table[:, FACES])
+        values = np.where(self._outward[chosen] > 0, self._upwind(u), self._on_face[chosen])
+        self._deliver(interface, values - coarse, interface.mismatch)
+
+    def match_correction(
+        self, interface: Interface, e: Reals, coarse: Reals | None, mismatch: Reals, factor: float
+    ) -> None:
+        """Let a correction flow out of the patches, in place of the one that the covered `coarse` cells hold."""
+        table, carried = interface.coarse_faces, self._upwind(e)
+        if coarse is not None:
+            covered = coarse[table[:, COARSE_CELL] + table[:, INWARD]]
+            carried = e[self.sides.cells[self.sides.open]] - np.repeat(covered, table[:, FACES])
+        self._deliver(interface, carried * (self._outward[self.sides.open] > 0) * factor, mismatch)
+
+    def assemble(self, rows: list[Table], places: Indices, stencil: Reals, width: int, unit: float) -> None:
+        arguments = self.storage.layout.blocks, self.dimension, self.low, self.high, self.velocity, self.storage.flags
+        run_shares(kernels.assemble_convection, rows, *arguments, stencil, width, unit)
+        to_ghost = self._inflow / unit
+        kernels.assemble_inflow(places, self.sides.side, to_ghost * (1 - self._keep), to_ghost, stencil, width)
