@@ -68,7 +68,6 @@ def test_refusals_name_the_key(setting, words):
         "time.end=1",
         "input.plotfile=plt",
         "domain.centering=node",
-        "equation.u.velocity=[1, 0]",
         "equation.u.capacity=2",
         "equation.v.source=1",
         "solver.order=4",

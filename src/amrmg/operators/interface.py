@@ -87,7 +87,7 @@ class Interface:
             start += len(cells)
             usable = self.usable[table[:, [COARSE_CELL]] + table[:, [ALONG, ACROSS]] @ OFFSETS.T] != 0
             for number, term in enumerate(diffusion[axis] if axis < dimension else None for axis in tangents):
-                if term is not None and term.constant is None and (number == 0 or term is not diffusion[tangents[0]]):
+                if term is not None and term.has_profile and (number == 0 or term is not diffusion[tangents[0]]):
                     usable &= self._same_medium(term, cells, tangents)
             patterns, which = np.unique(usable @ (1 << np.arange(len(OFFSETS))), return_inverse=True)
             ratios = int(self.transfer.ratio[tangents[0]]), int(self.transfer.ratio[tangents[1]])

@@ -99,7 +99,7 @@ class Sides:
         for is_wall, spans in enumerate((self.open_spans, self.wall_spans)):
             for side, span in spans.items():
                 axis, term = side >> 1, diffusion[side >> 1]
-                if term.constant is not None:
+                if not term.has_profile:
                     continue
                 index, outward = self.index[span], 1 if side & 1 else -1
                 points = [grid.centres(other, index[:, [other]]) for other in range(grid.dimension)]

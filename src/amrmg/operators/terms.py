@@ -34,6 +34,11 @@ class Term:
         return self.form.constant if isinstance(self.form, Expression) else None
 
     @property
+    def has_profile(self) -> bool:
+        """Whether it varies in space and can be evaluated at any point."""
+        return self.constant is None
+
+    @property
     def may_jump(self) -> bool:
         return not isinstance(self.form, Expression) or self.form.has_jumps
 
