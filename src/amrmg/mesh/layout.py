@@ -58,10 +58,10 @@ def lay_out(
         if level == 0:
             pieces, parents, alignment = region, np.full(len(region), -1), np.full(3, BASE_ALIGNMENT)
         else:
-            pieces, parents = _cut_at_parents(region, refine(layouts[-1].boxes, ratio))
+            pieces, parents = cut_at_parents(region, refine(layouts[-1].boxes, ratio))
             alignment = ratio
         longest = _default_side(pieces, alignment, domain.dimension, ranks) if max_box is None else max_box
-        boxes, piece = _chop_if_room(pieces, longest, alignment)
+        boxes, piece = chop_if_room(pieces, longest, alignment)
         period = base_period * ratio**level
         boxes, owners, origin = partition(boxes, ranks, period=period, method=partitioner, alignment=alignment)
         parents = parents[piece[origin]]
@@ -71,7 +71,7 @@ def lay_out(
     return layouts
 
 
-def _cut_at_parents(region: Boxes, refined_parents: Boxes) -> tuple[Boxes, Indices]:
+def cut_at_parents(region: Boxes, refined_parents: Boxes) -> tuple[Boxes, Indices]:
     parents, piece = overlaps(refined_parents, region)
     pieces = intersect(refined_parents[parents], region[piece])
     if len(region) > 1 and len(refined_parents) > 1:
@@ -83,7 +83,12 @@ def _default_side(pieces: Boxes, alignment: Vector, dimension: int, ranks: int) 
     """The longest side that still gives the partitioner enough boxes to balance."""
     if ranks == 1:
         return _SIDE_ON_ONE_RANK[dimension]
-    side, wanted = _LONGEST_SIDE[dimension], BOXES_PER_RANK * ranks
+    return side_for(pieces, alignment, dimension, BOXES_PER_RANK * ranks)
+
+
+def side_for(pieces: Boxes, alignment: Vector, dimension: int, wanted: int) -> int:
+    """The longest side that cuts the pieces into the `wanted` number of boxes, unless they would be tiny."""
+    side = _LONGEST_SIDE[dimension]
     if len(pieces) >= wanted:
         return side
     longest_piece = extents(pieces).max()
@@ -96,7 +101,7 @@ def _count_boxes(pieces: Boxes, longest: int, alignment: Vector) -> int:
     return int(piece_counts(pieces, longest, alignment).prod(axis=1, dtype=np.float64).sum())
 
 
-def _chop_if_room(pieces: Boxes, longest: int, alignment: Vector) -> tuple[Boxes, Indices]:
+def chop_if_room(pieces: Boxes, longest: int, alignment: Vector) -> tuple[Boxes, Indices]:
     if longest >= int(extents(pieces).max()):
         return pieces, np.arange(len(pieces))
     require_room_for_boxes(_count_boxes(pieces, longest, alignment), count_cells(pieces))

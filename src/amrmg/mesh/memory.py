@@ -24,6 +24,10 @@ _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
+class TooLargeError(InputError):
+    """A mesh does not fit in memory."""
+
+
 def available_bytes() -> int:
     """What this process can still allocate, within the node's memory, its control groups and `ulimit -v`."""
     return min(_node_bytes(), _address_space_bytes())
@@ -55,14 +59,14 @@ def require_room_for_boxes(boxes: int, cells: int) -> None:
     """Check that this process alone can lay out so many boxes."""
     needed = _BYTES_PER_BOX * boxes
     if needed > _TRIFLE and needed > (available := available_bytes()):
-        raise InputError(
+        raise TooLargeError(
             f"a level of {_count(cells)} cells in {_count(boxes)} boxes needs about {_size(needed)} of memory for "
             f"the boxes alone, but {_size(available)} is available; raise max_box, or use fewer cells"
         )
 
 
-def _refusal(cells: int, needed: int, available: int, where: str) -> InputError:
-    return InputError(
+def _refusal(cells: int, needed: int, available: int, where: str) -> TooLargeError:
+    return TooLargeError(
         f"a mesh of {_count(cells)} cells or more needs at least {_size(needed)} of memory{where}, but "
         f"{_size(available)} is available; use fewer cells, refine less, or run on more nodes"
     )

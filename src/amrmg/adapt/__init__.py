@@ -1,0 +1,1 @@
+"""Error estimates, clustering, regridding, migration and the adaptive loop."""

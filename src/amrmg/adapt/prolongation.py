@@ -1,0 +1,76 @@
+"""Interpolation to a finer level that keeps every coarse cell's integral.
+
+Along each axis, the children take the values of the quartic whose means over five coarse cells are the coarse values.
+Next to a wall it is a cubic, then a parabola. Volumes are products of one factor per axis, so the tensor product
+is conservative too.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+
+from amrmg.fields.grid import Floats
+from amrmg.fields.transfer import Transfer
+from amrmg.geometry.boxes import Indices
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.refining import REACH, WIDTH, refine_cells
+from amrmg.kernels.simd import LANES, pad, padded
+from amrmg.kernels.tables import EXTENT
+
+_OFFSETS = np.arange(-REACH, REACH + 1)
+
+
+class Prolongation:
+    def __init__(self, transfer: Transfer) -> None:
+        self.transfer = transfer
+        centres, weights = [], []
+        for axis, (block, index) in enumerate(transfer.fine.slots):
+            centres.append(index // transfer.ratio[axis] - transfer.footprint.own_boxes[block, 0, axis])
+            weights.append(self._weights_along(axis, index))
+        self._centres, self._weights = np.concatenate(centres), pad(np.concatenate(weights))
+        self._line = padded(int(transfer.footprint.blocks[:, EXTENT].max(initial=0)) + 2 * LANES, np.float64)
+
+    def run(self, coarse: Doubles, fine: Doubles) -> None:
+        transfer = self.transfer
+        transfer.from_coarse.run(coarse, transfer.scratch)
+        tables = transfer.fine.blocks, transfer.footprint.blocks, self._centres, self._weights
+        refine_cells(*tables, transfer.scratch, fine, self._line)
+
+    def _weights_along(self, axis: int, index: Indices) -> Floats:
+        grid, ratio = self.transfer.coarse.grid, int(self.transfer.ratio[axis])
+        if ratio == 1:
+            return np.tile(1.0 * (_OFFSETS == 0), (len(index), 1))
+        parent, child = np.divmod(index, ratio)
+        below, above = np.minimum(parent, REACH), np.minimum(grid.shape[axis] - 1 - parent, REACH)
+        if grid.is_periodic(axis):
+            below = above = np.full(len(index), REACH)
+        if axis or not grid.domain.radial_power:
+            return np.asarray(_even_weights(ratio)[below, above, child])
+        cells = (parent[:, None] + _OFFSETS)[:, :, None] * ratio + np.arange(ratio)
+        sizes = self.transfer.fine.grid.measures(axis, cells)[2]
+        return _fit(sizes / sizes.sum(axis=2, keepdims=True), below, above)[np.arange(len(index)), child]
+
+
+@lru_cache
+def _even_weights(ratio: int) -> Floats:
+    """Indexed by the coarse cells below and above the parent, the child, and the coarse cell."""
+    below, above = np.indices((REACH + 1, REACH + 1)).reshape(2, -1)
+    weights = _fit(np.full((len(below), WIDTH, ratio), 1 / ratio), below, above)
+    return weights.reshape(REACH + 1, REACH + 1, ratio, WIDTH)
+
+
+def _fit(shares: Floats, below: Indices, above: Indices) -> Floats:
+    """Weights [case, child, coarse cell], given the children's shares of volume [case, coarse cell, child]."""
+    ratio = shares.shape[2]
+    powers = (_OFFSETS[:, None] + (np.arange(ratio) + 0.5) / ratio - 0.5)[:, :, None] ** np.arange(WIDTH)
+    means = (shares[..., None] * powers).sum(axis=2)
+    weights = np.zeros((len(shares), ratio, WIDTH))
+    for low, high in set(zip(below.tolist(), above.tolist(), strict=True)):
+        cases, nodes, count = (below == low) & (above == high), slice(REACH - low, REACH + high + 1), low + high + 1
+        inverse = np.linalg.inv(means[cases, nodes, :count])
+        weights[cases, :, nodes] = (powers[REACH, None, :, :count, None] * inverse[:, None]).sum(axis=2)
+    # Rounding in the inverse would otherwise make the integral drift over many regrids.
+    defect = (_OFFSETS == 0) - (shares[:, REACH, :, None] * weights).sum(axis=1)
+    return np.asarray(weights + defect[:, None])
