@@ -111,6 +111,7 @@ class Interface:
         return (along[:, None] & across[:, :, None] & (abs(mixed) < np.log(jumps.STEEP))).reshape(len(cells), -1)
 
     def set_conductance(self, diffusion: Sequence[Doubles]) -> None:
+        self.sides.put_in_series(diffusion)
         faces, spacing = self.sides.faces, self.transfer.fine.grid.spacing
         for side, span in self.sides.open_spans.items():
             values = diffusion[side >> 1]

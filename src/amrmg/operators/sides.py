@@ -2,7 +2,8 @@
 
 A face is *open* if a coarser level lies beyond it, and a *wall* otherwise. Either way the normal derivative is that
 of the parabola through the two cells inside and one point outside: the wall itself, or the coarse cell's centre.
-Where the diffusion jumps, the flux is interpolated instead, which keeps layered media exact and the scheme stable.
+Where the diffusion jumps, the straight line through the nearer two takes its place: a parabola would pass the large
+fluxes of one medium to a cell of the other.
 """
 
 from __future__ import annotations
@@ -128,7 +129,8 @@ class Sides:
                 own: float | Floats = blend / (reach + near)
                 inner: float | Floats = (1 - blend) / (far - near)
                 if not is_uniform(diffusion[axis]):
-                    own, inner = self._across_jumps(span, diffusion[axis], own, inner, reach, blend)
+                    rough = self._is_rough(span, diffusion[axis])
+                    own, inner = np.where(rough, 1 / (reach + near), own), np.where(rough, 0.0, inner)
                 if is_wall:
                     value, derivative = self.robin[side]
                     length = width * grid.spacing[axis]
@@ -136,18 +138,21 @@ class Sides:
                     own, inner = gain * value, inner * gain * value / own
                 self.own[span], self.inner[span], self.gain[span] = own, inner, gain if is_wall else own
 
-    def _across_jumps(
-        self, span: slice, diffusion: Doubles, own: float | Floats, inner: float | Floats, reach: float, blend: float
-    ) -> tuple[float | Floats, float | Floats]:
+    def _is_rough(self, span: slice, diffusion: Doubles) -> NDArray[np.bool_]:
         faces = self.cells[span] + np.maximum(self.steps[span], 0)
         face, next_face = diffusion[faces], diffusion[faces - self.steps[span]]
-        rough = (face > jumps.STEEP * next_face) | (next_face > jumps.STEEP * face)
-        seen, beyond, inside = self._rough.get(span.start, (False, face, face))
-        rough = (rough | seen) & (face > 0)
-        if not rough.any():
-            return own, inner
-        with np.errstate(all="ignore"):
-            if reach:
-                in_series = np.nan_to_num(blend / (face * (reach / beyond + 0.5 / inside)))
-                own = np.where(rough, np.minimum(in_series, blend), own)
-            return own, np.where(rough, inner * next_face / face, inner)
+        steep = (face > jumps.STEEP * next_face) | (next_face > jumps.STEEP * face)
+        return np.asarray(steep | self._rough[span.start][0] if span.start in self._rough else steep)
+
+    def put_in_series(self, diffusion: Sequence[Doubles]) -> None:
+        """Give open faces near a jump the diffusion of the two half cells in series, which keeps layers exact.
+
+        It replaces the face's own value so that coarser grids, which average it, see the same coupling.
+        """
+        faces = self.faces
+        for side, span in self.open_spans.items():
+            if span.start in self._rough:
+                rough, beyond, inside = self._rough[span.start]
+                ratio = self.ratio[side >> 1]
+                with np.errstate(divide="ignore"):
+                    diffusion[side >> 1][faces[span][rough]] = (ratio + 1) / (ratio / beyond[rough] + 1 / inside[rough])

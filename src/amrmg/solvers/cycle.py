@@ -66,6 +66,8 @@ class Cycle:
         for level, store in zip(levels, kept, strict=True):
             store[:] = level.r
         self.visit(number)
+        for link in links:  # an inner double visit leaves only its second correction in the ghosts
+            link.fetch_correction()
         for level, store in zip(levels, kept, strict=True):
             level.r[:] = store
             level.residual(level.r)
