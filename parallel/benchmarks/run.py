@@ -1,0 +1,69 @@
+"""Measure amrmg and print the figures as Markdown tables. Run it on an idle machine.
+
+python parallel/benchmarks/run.py [--amrex PROGRAM] [--quick] [SECTION...]
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shutil
+import time
+from importlib import import_module
+from pathlib import Path
+
+# Section: its module, which is imported only once the BLAS threads are limited, and its function there.
+SECTIONS = {
+    "amrex": ("peers", "beside_amrex"),
+    "pyamg": ("peers", "beside_pyamg"),
+    "sizes": ("costs", "other_sizes"),
+    "memory": ("costs", "memory_and_growth"),
+    "startup": ("costs", "start_up"),
+    "bandwidth": ("bandwidth", "smoother_beside_triad"),
+    "scaling": ("scaling", "strong_and_weak"),
+    "threads": ("scaling", "threads"),
+    "partition": ("large_runs", "partitioners"),
+    "plans": ("large_runs", "plans"),
+    "projection": ("large_runs", "projection"),
+}
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--amrex", metavar="PROGRAM", help="AMReX's ABecLaplacian_C test program, built with MPI")
+    parser.add_argument("--quick", action="store_true", help="tiny problems, once each: shows only that it all runs")
+    parser.add_argument("--repeats", type=int, default=2, metavar="N", help="report the best of N runs (default 2)")
+    parser.add_argument("--ranks", type=int, metavar="N", help="the most ranks to scale to (default: the cores)")
+    parser.add_argument("--latency", type=float, default=2.0, metavar="MICROSECONDS", help="for the projection (2)")
+    parser.add_argument("--bandwidth", type=float, default=1.0, metavar="GB/S", help="per rank, likewise (1)")
+    options = parser.parse_args()
+    if unknown := [name for name in options.sections if name not in SECTIONS]:
+        parser.error(f"there is no section '{unknown[0]}'; choose from {', '.join(SECTIONS)}")
+    for name in ("repeats", "ranks", "latency", "bandwidth"):
+        if getattr(options, name) is not None and not getattr(options, name) > 0:
+            parser.error(f"--{name} must be positive")
+    if options.amrex:
+        if not (found := shutil.which(options.amrex)):
+            parser.error(f"--amrex: {options.amrex} is not a program")
+        options.amrex = str(Path(found).absolute())
+    if options.quick:
+        options.repeats = 1
+    return options
+
+
+def main() -> None:
+    options = parse_arguments()
+    os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+    from report import describe_machine
+
+    print(describe_machine(options.quick), flush=True)
+    for name in options.sections or SECTIONS:
+        module, function = SECTIONS[name]
+        started = time.perf_counter()
+        text = getattr(import_module(module), function)(options)
+        print(f"\n{text}\n\n<!-- section {name}: {time.perf_counter() - started:.0f} s -->", flush=True)
+
+
+if __name__ == "__main__":
+    main()
