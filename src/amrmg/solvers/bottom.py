@@ -12,6 +12,9 @@ from amrmg.geometry.boxes import list_cells
 from amrmg.kernels.simd import LANES
 from amrmg.solvers.level import Correction
 
+# Upwind rows are not diagonally dominant, and swapping them for a larger pivot would fill the factors.
+_PIVOT_THRESHOLD = 0.01
+
 
 class DirectSolver:
     """A singular matrix is bordered by the constants: the solution has zero mean, and any imbalance is dropped."""
@@ -51,7 +54,7 @@ class DirectSolver:
             parts.append((border, every, self._volumes / self._volumes.sum()))
         rows, columns, data = (np.concatenate(column) for column in zip(*parts, strict=True))
         try:
-            self._factors = splu(csc_array((data, (rows, columns))), permc_spec="MMD_AT_PLUS_A")
+            self._factors = splu(csc_array((data, (rows, columns))), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD)
         except RuntimeError:  # singular after all: the iteration will report that it makes no progress
             self._factors = None
 
