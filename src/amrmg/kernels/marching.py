@@ -25,6 +25,18 @@ def _along(tiles: Table, n: int, axis: int, sign: int) -> Any:
     return range(high - 1, low - 1, -1) if sign < 0 else range(low, high, 1)
 
 
+@inlined
+def _lumped(stencil: Doubles, at: int, far: int) -> Any:
+    return stencil[at] + stencil[at + far] if far else stencil[at]
+
+
+@inlined
+def _pull(stencil: Doubles, at: int, far: int, z: Doubles, cell: int, step: int) -> Any:
+    """What the one or two cells behind this one contribute."""
+    nearest = stencil[at] * z[cell - step]
+    return stencil[at + far] * z[cell - 2 * step] + nearest if far else nearest
+
+
 @kernel("marching")
 def gauss_seidel(
     tiles: Table,
@@ -68,13 +80,18 @@ def factorise(
     tiles: Table,
     blocks: Table,
     rows: Indices,
+    dimension: int,
     width: int,
     stencil: Doubles,
     signs: Indices,
     inverse_pivots: Doubles,
     upper: AxisDoubles,
 ) -> None:
-    """`upper` receives each cell's weight of the next cell along an axis, over its pivot."""
+    """`upper` receives each cell's weight of the next cell along an axis, over its pivot.
+
+    A wide stencil's second neighbours count towards the first, which keeps the row sums and the pivots positive.
+    """
+    far = 2 * dimension * LANES if width > 1 + 2 * dimension else 0
     for n in range(len(tiles)):
         block = tiles[n, BLOCK]
         for k in _along(tiles, n, 2, 1):
@@ -85,13 +102,12 @@ def factorise(
                     pivot = 1.0
                     for axis in range(3):
                         if signs[axis]:
-                            pivot -= (
-                                stencil[at + (1 + 2 * axis) * LANES] * upper[axis][cell - blocks[block, STRIDE + axis]]
-                            )
+                            behind = _lumped(stencil, at + (1 + 2 * axis) * LANES, far)
+                            pivot -= behind * upper[axis][cell - blocks[block, STRIDE + axis]]
                     inverse = inverse_pivots[cell] = 1.0 / pivot if abs(pivot) > _LEAST_PIVOT else 0.0
                     for axis in range(3):
                         if signs[axis]:
-                            upper[axis][cell] = stencil[at + (2 + 2 * axis) * LANES] * inverse
+                            upper[axis][cell] = _lumped(stencil, at + (2 + 2 * axis) * LANES, far) * inverse
 
 
 @kernel("marching")
@@ -99,6 +115,7 @@ def substitute(
     tiles: Table,
     blocks: Table,
     rows: Indices,
+    dimension: int,
     width: int,
     stencil: Doubles,
     signs: Indices,
@@ -112,6 +129,7 @@ def substitute(
 
     Unless `colour` is ALL_LINES, only lines whose other indices add up to that parity are solved.
     """
+    far = 2 * dimension * LANES if width > 1 + 2 * dimension else 0
     backward = signs[0] + signs[1] + signs[2] < 0
     sign, ahead = (-1, 1) if backward else (1, 0)
     for n in range(len(tiles)):
@@ -133,11 +151,11 @@ def substitute(
                     cell, at = row + i, stencil_address(start, i, width) + (1 + ahead) * LANES
                     known = 0.0
                     if signs[2]:
-                        known += stencil[at + 4 * LANES] * z[cell - sz]
+                        known += _pull(stencil, at + 4 * LANES, far, z, cell, sz)
                     if signs[1]:
-                        known += stencil[at + 2 * LANES] * z[cell - sy]
+                        known += _pull(stencil, at + 2 * LANES, far, z, cell, sy)
                     if signs[0]:
-                        known += stencil[at] * z[cell - sign]
+                        known += _pull(stencil, at, far, z, cell, sign)
                     if backward:
                         z[cell] += known * inverse_pivots[cell]
                         e[cell] += omega * z[cell]

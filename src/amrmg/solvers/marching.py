@@ -79,9 +79,8 @@ class IncompleteLU(Smoother):
         x, y, z = (self.level.layout.zeros() if sign else self._step for sign in signs)
 
         def eliminate(tiles: Table, blocks: Table) -> None:
-            kernels.factorise(
-                tiles, blocks, stencil.rows, stencil.width, stencil.values, signs, self._inverse_pivots, (x, y, z)
-            )
+            tables = tiles, blocks, stencil.rows, self.level.operator.dimension, stencil.width, stencil.values
+            kernels.factorise(*tables, signs, self._inverse_pivots, (x, y, z))
 
         self._forward.run(eliminate, [upper for upper, sign in zip((x, y, z), signs, strict=True) if sign])
 
@@ -92,7 +91,17 @@ class IncompleteLU(Smoother):
             for march in (self._forward, self._backward):
 
                 def solve(tiles: Table, blocks: Table, signs: Vector = march.signs, colour: int = colour) -> None:
-                    tables = tiles, blocks, stencil.rows, stencil.width, stencil.values, signs, self._inverse_pivots
-                    kernels.substitute(*tables, self._step, level.e, self.omega, colour)
+                    tables = tiles, blocks, stencil.rows, level.operator.dimension, stencil.width, stencil.values
+                    kernels.substitute(*tables, signs, self._inverse_pivots, self._step, level.e, self.omega, colour)
 
                 march.run(solve, [self._step])
+
+
+class DampedSymmetric(IncompleteLU):
+    """Symmetric Gauss-Seidel as a product of triangular factors, so that `omega` damps the sweep as a whole.
+
+    A wide stencil needs that: a march against the flow amplifies short waves by up to 5/3.
+    """
+
+    def factorise(self) -> None:
+        self._inverse_pivots.fill(1)

@@ -24,10 +24,12 @@ _WEAK = 2.1
 # Up to this anisotropy, a few more point sweeps cost less than lines.
 _POINT_LIMIT = 4.1
 _MILD_PECLET = 0.5
+_DOWNSTREAM = ("auto", "symmetric", "ilu")
 _SMOOTH_CONTRAST = 100.0
 # Beyond this condition number, the rounding of a float32 correction shows in the residual.
 _SINGLE_CONDITION = 3e7
-_OVER_RELAXATION = {1: 1.0, 2: 1.15, 3: 1.25}
+# By the number of axes halved. Along one, a full step would leave all the residual in one child of each coarse cell.
+_OVER_RELAXATION = {0: 1.0, 1: 0.75, 2: 1.15, 3: 1.25}
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Method:
         """`grids` are those of the hierarchy's levels."""
         rough = traits.contrast > _SMOOTH_CONTRAST
         lowest = traits.smallest_eigenvalue(grids[0])
-        indefinite = lowest <= 0 and traits.reaction[0] < 0
+        indefinite = bool(lowest <= 0 and traits.reaction[0] < 0)
         flows = bool(traits.speed.any())
         hard = rough or indefinite or flows
         pointwise = options.smoother == "red-black" or (
@@ -82,7 +84,7 @@ class Method:
     def follows_flow(self, grid: Grid) -> bool:
         """Whether this grid is relaxed downstream, which lets its stencil have convection to second order."""
         name = self.options.smoother
-        return name == "flow-following" or (name == "auto" and self.traits.peclet(grid) > _MILD_PECLET)
+        return name == "flow-following" or (name in _DOWNSTREAM and self.traits.peclet(grid) > _MILD_PECLET)
 
     def coarsened_axes(self, grid: Grid, among: Axes) -> Axes:
         """Which of these axes the next grid halves."""
@@ -111,5 +113,8 @@ class Method:
         """The count and the over-relaxation for red-black sweeps."""
         live = [axis for axis in among if grid.shape[axis] > 1]
         anisotropy = self.traits.anisotropy(grid)[live][:, list(coarsened)].max(initial=1)
-        omega = 1.0 if self.follows_jumps else _OVER_RELAXATION[max(len(coarsened), 1)]
+        omega = 1.0 if self.follows_jumps else _OVER_RELAXATION[len(coarsened)]
+        if len(coarsened) == 1 and anisotropy <= 1.3:
+            return (5 if grid.dimension == 1 else 3), omega
+        omega = max(omega, 1.0)
         return (2, omega) if anisotropy <= 1.3 else (3, omega) if anisotropy <= 2.5 else (4, omega + 0.05)

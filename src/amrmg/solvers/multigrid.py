@@ -20,12 +20,13 @@ from amrmg.solvers import coarse_grids
 from amrmg.solvers.bottom import DirectSolver
 from amrmg.solvers.cycle import Cycle, Step
 from amrmg.solvers.level import Correction, Link, Sweeper
-from amrmg.solvers.marching import GaussSeidel, IncompleteLU, Jacobi, all_directions
+from amrmg.solvers.marching import DampedSymmetric, GaussSeidel, IncompleteLU, Jacobi, all_directions
 from amrmg.solvers.method import Axes, Method
 from amrmg.solvers.smoothers import InTurn, RedBlack, Smoother
 
 # W cycles and variable cycles double their work at each coarser level, but only this many times.
 _MOST_DOUBLINGS = 5
+_AGAINST_FLOW_DAMPING = 0.7
 
 
 def _halving(axes: Axes) -> Vector:
@@ -202,6 +203,10 @@ class Multigrid:
                 sweeps, smoother = 3, Jacobi(sweeper, omega or 2 * grid.dimension / (2 * grid.dimension + 1))
             case "gauss-seidel":
                 smoother = GaussSeidel(sweeper, [grid.used], omega or 1.0)
+            case "symmetric" if self.method.follows_flow(grid):
+                sweeps, smoother = 3, DampedSymmetric(sweeper, self.axes, omega or _AGAINST_FLOW_DAMPING)
+            case "ilu" if self.method.follows_flow(grid):
+                sweeps, smoother = 3, IncompleteLU(sweeper, self.axes, omega or _AGAINST_FLOW_DAMPING)
             case "symmetric":
                 sweeps, smoother = 1, GaussSeidel(sweeper, [grid.used, -grid.used], omega or 1.0)
             case "flow-following":
