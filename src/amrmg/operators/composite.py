@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
 
-from amrmg.fields.storage import Storage
-from amrmg.kernels.compiled import Reals
+from amrmg.errors import InputError
+from amrmg.fields.field import Field, copy_values
+from amrmg.fields.storage import Storage, storage_of
+from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.sampling import sample_cells
 from amrmg.operators.terms import Terms
 from amrmg.parallel.profile import Profile
+
+
+def field_arrays(field: Field, storage: Storage) -> list[Doubles]:
+    """A copy of a field in the layouts of `storage`, which must belong to its mesh."""
+    if storage_of(field.mesh, storage.ghosts) is not storage:
+        raise InputError("a Field in an equation must live on the mesh that the equation is solved on")
+    arrays = [layout.zeros() for layout in storage.layouts]
+    copy_values(field, storage, arrays)
+    return arrays
 
 
 class CompositeOperator:
@@ -23,6 +34,15 @@ class CompositeOperator:
             for number, level in enumerate(storage.levels)
         ]
 
+    def set_fields(self, fields: Mapping[str, Field]) -> None:
+        """Take copies of the fields that terms refer to."""
+        for name, field in fields.items():
+            arrays = field_arrays(field, self.storage)
+            self.average_down(arrays)
+            for level, array in zip(self.levels, arrays, strict=True):
+                level.given[name] = array
+                level.extend(array)
+
     def set_coefficients(self, terms: Terms) -> None:
         with self.comm.together():
             for level in self.levels:
@@ -31,8 +51,8 @@ class CompositeOperator:
     def set_data(self, terms: Terms) -> None:
         with self.comm.together():
             for level in self.levels:
-                sample_cells(terms.source, level.layout, level.source)
-                level.sides.set_wall_data(terms.walls)
+                sample_cells(terms.source, level.layout, level.source, level.given)
+                level.set_wall_data(terms.walls)
 
     def close(self) -> None:
         """Make coarse coefficients agree with the finer ones above them, and derive the closures."""

@@ -11,15 +11,20 @@ from amrmg.operators.boundary import Condition
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Equation:
-    """-div(diffusion grad u) + velocity . grad u + reaction*u = source, for the unknown called `name`.
+    """capacity*du/dt - div(diffusion grad u) + velocity . grad u + reaction*u = source, for the unknown `name`.
 
-    A term is a number, an expression, or a NumPy-vectorised function of the coordinates. `diffusion` may be a list
-    with one term per axis, and `velocity` must be.
-    With `exact` and no `source`, the source is derived from `exact`. `boundary` is one
-    condition for all sides, or a mapping whose most specific key wins: "all", then "x", then "x_lower".
+    A term is a number, an expression, a Field or a NumPy-vectorised function. It may depend on position, on the
+    time `t` and on any unknown; `source` also on gradients such as `u_x`. A function receives what its parameters
+    name, or else the coordinates in order. `derivatives={"source": {"u": term}}` gives a function's derivative,
+    which is otherwise taken by finite differences.
+
+    `diffusion` may be a list with one term per axis, and `velocity` must be. With `exact` and no `source`, the
+    source is derived from `exact`. `boundary` is one condition for all sides, or a mapping whose most specific key
+    wins: "all", then "x", then "x_lower". `parameters` names numbers, expressions or Fields for use in expressions.
     """
 
     name: str = "u"
+    capacity: Any = 1
     diffusion: Any = 1
     velocity: Any = None
     reaction: Any = 0
@@ -27,4 +32,5 @@ class Equation:
     exact: Any = None
     initial: Any = None
     boundary: Condition | Mapping[str, Condition] | None = None
-    parameters: Mapping[str, float | str] | None = None
+    parameters: Mapping[str, Any] | None = None
+    derivatives: Mapping[str, Mapping[str, Any]] | None = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,13 +15,13 @@ from amrmg.geometry.boxes import Indices, Vector
 from amrmg.kernels import diffusion as kernels
 from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
 from amrmg.kernels.simd import LANES
-from amrmg.kernels.tables import OWN, SHADED, UNCOVERED
+from amrmg.kernels.tables import ON_LEVEL, OWN, SHADED, UNCOVERED
 from amrmg.kernels.vectors import add_scaled
 from amrmg.operators.convection import Convection
 from amrmg.operators.interface import Interface
 from amrmg.operators.sampling import sample_cells, sample_faces
 from amrmg.operators.sides import Sides
-from amrmg.operators.terms import Term, Terms
+from amrmg.operators.terms import Term, Terms, Wall
 from amrmg.parallel.threads import run_shares
 
 
@@ -52,6 +52,7 @@ class LevelOperator:
         self.reaction = uniform(0.0)
         self.diffusion = (self.reaction,) * 3
         self.convection: Convection | None = None
+        self.given: dict[str, Doubles] = {}  # the fields that terms refer to
 
     @cached_property
     def u(self) -> Doubles:
@@ -71,16 +72,16 @@ class LevelOperator:
             self._coefficient(terms[axis], old[axis]) if axis < self.dimension else uniform(0.0) for axis in range(3)
         )
         for axis, (term, array) in enumerate(zip(terms, (x, y, z), strict=False)):
-            if sample and term.constant is None:
-                sample_faces(term, self.layout, axis, array, harmonic=harmonic)
+            if sample and not is_uniform(array) and not term.follows_unknowns:
+                sample_faces(term, self.layout, axis, array, self.given, harmonic=harmonic)
         return x, y, z
 
     def set_coefficients(self, terms: Terms, *, sample: bool = True) -> None:
-        """Without `sample`, values that vary are left for a finer level to supply."""
+        """Terms that follow the unknowns only get their storage. Without `sample`, so do all that vary."""
         self.diffusion = self._face_coefficients(terms.diffusion, self.diffusion, sample, harmonic=True)
         self.reaction = self._coefficient(terms.reaction, self.reaction)
-        if sample and terms.reaction.constant is None:
-            sample_cells(terms.reaction, self.layout, self.reaction)
+        if sample and not is_uniform(self.reaction) and not terms.reaction.follows_unknowns:
+            sample_cells(terms.reaction, self.layout, self.reaction, self.given)
         if terms.velocity:
             self.convection = flow = self.convection or Convection(self.storage, self.sides, self.interface)
             flow.velocity = self._face_coefficients(terms.velocity, flow.velocity, sample, harmonic=False)
@@ -88,6 +89,31 @@ class LevelOperator:
         self.sides.find_jumps(terms.diffusion)
         if self.interface:
             self.interface.choose_stencils(terms.diffusion)
+
+    def extend(self, values: Doubles) -> None:
+        """Give a field ghosts: those of its neighbours, or else a line through the cells inside that keeps its sign."""
+        self.storage.share_ghosts(values)
+        cells, steps = self.sides.cells, self.sides.steps
+        here = values[cells]
+        change = np.where(self.storage.flags[cells - steps] & ON_LEVEL, here - values[cells - steps], 0.0)
+        values[cells + steps] = here + np.where(abs(change) <= abs(here) / 2, change, 0.0)
+
+    def at_wall(self, side: int, values: Doubles) -> Floats:
+        """Cell values extrapolated to a wall. Needs the ghosts that other blocks share."""
+        span = self.sides.wall_spans[side]
+        cells, steps = self.sides.cells[span], self.sides.steps[span]
+        return (
+            values[cells]
+            if self.layout.grid.shape[side >> 1] == 1
+            else 1.5 * values[cells] - 0.5 * values[cells - steps]
+        )
+
+    def set_wall_data(self, walls: Mapping[int, Wall]) -> None:
+        for side, span in self.sides.wall_spans.items():
+            data = walls[side].equals
+            if not data.follows_unknowns:
+                given = {name: self.at_wall(side, self.given[name]) for name in data.needs & self.given.keys()}
+                self.sides.outside[span] = data.at(self.sides.wall_points(side), given)
 
     def coefficients(self) -> list[tuple[Doubles, int | None]]:
         """Each coefficient, with the axis of its faces if it lives on faces."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.terms import Term
+from amrmg.operators.term import NOTHING, Term
+
+Given = Mapping[str, Doubles]
 
 # How far to either side of a face, in cell widths, a term that may jump is evaluated.
 _NUDGE = 1e-5
@@ -25,13 +27,18 @@ def chunk_centres(grid: Grid, box: NDArray[np.int64]) -> list[Floats]:
     ]
 
 
-def cell_values(term: Term, layout: Layout) -> Iterator[tuple[int, NDArray[np.int64], Floats]]:
+def _views(term: Term, layout: Layout, given: Given, block: int, box: NDArray[np.int64]) -> dict[str, Floats]:
+    return {name: layout.view(given[name], block, box) for name in term.needs & given.keys()}
+
+
+def cell_values(term: Term, layout: Layout, given: Given = NOTHING) -> Iterator[tuple[int, NDArray[np.int64], Floats]]:
+    """`given` holds, in this layout, the fields and unknowns that the term may need."""
     for block, box in layout.chunks():
-        yield block, box, term.at(chunk_centres(layout.grid, box))
+        yield block, box, term.at(chunk_centres(layout.grid, box), _views(term, layout, given, block, box))
 
 
-def sample_cells(term: Term, layout: Layout, array: Doubles) -> None:
-    for block, box, values in cell_values(term, layout):
+def sample_cells(term: Term, layout: Layout, array: Doubles, given: Given = NOTHING) -> None:
+    for block, box, values in cell_values(term, layout, given):
         layout.view(array, block, box)[...] = values
 
 
@@ -40,18 +47,19 @@ def harmonic_mean(a: Floats, b: Floats) -> Floats:
     return np.where(a == b, a, 2 * a * (b / np.where(total > 0, total, 1.0)))
 
 
-def sample_faces(term: Term, layout: Layout, axis: int, array: Doubles, *, harmonic: bool) -> None:
+def sample_faces(term: Term, layout: Layout, axis: int, array: Doubles, given: Given, *, harmonic: bool) -> None:
     """Values at face centres. With `harmonic`, a jump on a face gives the harmonic mean of its two sides."""
     grid = layout.grid
     for block, box in layout.chunks(axis):
         points, index = chunk_centres(grid, box), np.arange(box[0, axis], box[1, axis]).reshape(_SHAPES[axis])
+        cells = [_views(term, layout, given, block, box - shift * (np.arange(3) == axis)) for shift in (1, 0)]
         if harmonic and term.may_jump:
             below, above = grid.position(axis, index - 1, 1 - _NUDGE), grid.position(axis, index, _NUDGE)
             if not grid.is_periodic(axis):
                 below, above = np.where(index == 0, above, below), np.where(index == grid.shape[axis], below, above)
-            lower, upper = (term.at([*points[:axis], side, *points[axis + 1 :]]) for side in (below, above))
-            values = harmonic_mean(lower, upper)
+            sides = zip((below, above), cells, strict=True)
+            values = harmonic_mean(*(term.at([*points[:axis], side, *points[axis + 1 :]], own) for side, own in sides))
         else:
             points[axis] = grid.faces(axis, index)
-            values = term.at(points)
+            values = term.at(points, {name: (cells[0][name] + cells[1][name]) / 2 for name in cells[0]})
         layout.view(array, block, box)[...] = values

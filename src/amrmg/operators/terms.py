@@ -1,77 +1,26 @@
-"""An equation's terms and boundary conditions, checked against a domain and ready to evaluate."""
+"""Equations checked against a domain: their terms, their boundary conditions and any manufactured source."""
 
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from amrmg import validation
 from amrmg.errors import InputError
-from amrmg.expressions import Expression, check_parameters, constant, parse, variable
+from amrmg.expressions import Expression, variable
+from amrmg.expressions.syntax import RESERVED
 from amrmg.geometry.domain import Domain
 from amrmg.operators.boundary import Condition, Dirichlet, Neumann, Robin
 from amrmg.operators.equation import Equation
+from amrmg.operators.term import Scope, Term
+from amrmg.operators.term_reader import TermReader
 
-Floats = NDArray[np.float64]
+__all__ = ["Equations", "Term", "Terms", "Wall", "check_equation", "check_equations"]
 
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """A function of position; `name` is how messages refer to it."""
-
-    name: str
-    axes: tuple[str, ...]
-    form: Expression | Callable[..., Any]
-    non_negative: bool = False
-
-    @property
-    def constant(self) -> float | None:
-        return self.form.constant if isinstance(self.form, Expression) else None
-
-    @property
-    def has_profile(self) -> bool:
-        """Whether it varies in space and can be evaluated at any point."""
-        return self.constant is None
-
-    @property
-    def may_jump(self) -> bool:
-        return not isinstance(self.form, Expression) or self.form.has_jumps
-
-    def formula(self, purpose: str) -> Expression:
-        if not isinstance(self.form, Expression):
-            raise InputError(f"{purpose} needs {self.name} as a number or an expression")
-        return self.form
-
-    def unchecked(self, points: Sequence[Floats]) -> Floats:
-        if isinstance(self.form, Expression):
-            return self.form.evaluate(dict(zip(self.axes, points, strict=False)))
-        spread = [array.copy() for array in np.broadcast_arrays(*points[: len(self.axes)])]
-        with np.errstate(all="ignore"):
-            values = np.asarray(self.form(*spread))
-        if values.dtype.kind not in "biuf" or values.shape not in ((), spread[0].shape):
-            found = f"{values.dtype} values of shape {values.shape}"
-            raise InputError(f"{self.name} must return one real number per point, shape {spread[0].shape}, not {found}")
-        return values.astype(np.float64, copy=False)
-
-    def at(self, points: Sequence[Floats]) -> Floats:
-        """The values at points given as one array per axis; the result broadcasts with them."""
-        return self.checked(self.unchecked(points), points)
-
-    def checked(self, values: Floats, points: Sequence[Floats]) -> Floats:
-        least, most = values.min(initial=0), values.max(initial=0)
-        if -np.inf < least and most < np.inf and not (self.non_negative and least < 0):
-            return values
-        values, *spread = np.broadcast_arrays(values, *points[: len(self.axes)])
-        faulty = ~np.isfinite(values) | (self.non_negative & (values < 0))
-        first = np.unravel_index(faulty.argmax(), values.shape)
-        place = ", ".join(f"{axis} = {along[first]:.6g}" for axis, along in zip(self.axes, spread, strict=True))
-        rule = "must not be negative" if np.isfinite(values[first]) else "must be finite"
-        raise InputError(f"{self.name} {rule}, but is {values[first]:g} at {place}")
+Equations = Equation | Sequence[Equation]
 
 
 @dataclass(frozen=True)
@@ -89,6 +38,7 @@ class Terms:
     """`walls` is keyed by side: 2*axis for the lower one, 2*axis + 1 for the upper. Periodic sides are absent."""
 
     name: str
+    capacity: Term
     diffusion: tuple[Term, ...]
     velocity: tuple[Term, ...]  # empty if there is no flow
     reaction: Term
@@ -97,71 +47,92 @@ class Terms:
     initial: Term | None
     walls: Mapping[int, Wall]
 
+    @property
+    def scope(self) -> Scope:
+        return self.source.scope
 
-def check_equation(equation: Equation, domain: Domain) -> Terms:
-    if not isinstance(equation, Equation):
-        raise InputError(f"expected an Equation, not {reprlib.repr(equation)}")
-    return _Reader(equation, domain).terms()
-
-
-class _Reader:
-    def __init__(self, equation: Equation, domain: Domain) -> None:
-        self.equation, self.domain = equation, domain
-        if not isinstance(equation.name, str) or not equation.name.isidentifier() or equation.name in domain.axes:
-            raise InputError(f"an unknown cannot be called {equation.name!r}: use letters, digits and '_', and no axis")
-        self.parameters = {} if equation.parameters is None else equation.parameters
-        if not isinstance(self.parameters, Mapping):
-            raise InputError(
-                f"parameters must map names to numbers or expressions, not {reprlib.repr(self.parameters)}"
-            )
-        check_parameters(self.parameters, domain.axes)
-        self.exact = None if equation.exact is None else self.term("exact", equation.exact)
-
-    def term(self, key: str, given: Any, *, non_negative: bool = False) -> Term:
-        name = f"equation.{self.equation.name}.{key}"
-        form = given if callable(given) else parse(given, name, self.domain.axes, self.parameters)
-        term = Term(name, self.domain.axes, form, non_negative)
-        if term.constant is not None:
-            term.at([np.array([low]) for low in self.domain.lower])
-        return term
-
-    def per_axis(self, key: str, given: Any, *, non_negative: bool = False) -> tuple[Term, ...]:
-        name = f"equation.{self.equation.name}.{key}"
-        return validation.per_axis(
-            name, given, self.domain.dimension, lambda _, entry: self.term(key, entry, non_negative=non_negative)
+    @property
+    def is_linear(self) -> bool:
+        """Whether no term depends on the unknowns."""
+        data = (wall.equals for wall in self.walls.values())
+        return not any(
+            term.follows_unknowns for term in (*self.diffusion, *self.velocity, self.reaction, self.source, *data)
         )
 
-    def terms(self) -> Terms:
+
+def check_equations(
+    equations: Equations, domain: Domain, scalars: Mapping[str, float] = MappingProxyType({})
+) -> list[Terms]:
+    """`scalars` gives first values to names that will change: "t" in time, or a parameter to be varied."""
+    listed = equations if isinstance(equations, list | tuple) else [equations]
+    if not listed or not all(isinstance(equation, Equation) for equation in listed):
+        raise InputError(f"expected an Equation or a list of them, not {reprlib.repr(equations)}")
+    names = tuple(equation.name for equation in listed)
+    for name in names:
+        if not isinstance(name, str) or not name.isidentifier() or name in (*domain.axes, "t", *RESERVED):
+            raise InputError(f"an unknown cannot be called {name!r}; choose a plain, unused name such as u")
+        if names.count(name) > 1 or name in (f"{other}_{axis}" for other in names for axis in domain.axes):
+            raise InputError(f"the name '{name}' has two meanings; give each Equation a name of its own")
+    scope = Scope(domain.axes, names, dict(scalars))
+    readers = [_EquationReader(equation, domain, scope) for equation in listed]
+    exact = {reader.equation.name: reader.exact for reader in readers if reader.exact is not None}
+    return [reader.terms(exact) for reader in readers]
+
+
+def check_equation(equation: Equation, domain: Domain) -> Terms:
+    return check_equations(equation, domain)[0]
+
+
+class _EquationReader(TermReader):
+    def __init__(self, equation: Equation, domain: Domain, scope: Scope) -> None:
+        super().__init__(equation, domain, scope)
+        self.equation = equation
+        self.exact = None if equation.exact is None else self.term("exact", equation.exact, fixed=True)
+
+    def terms(self, all_exact: Mapping[str, Term]) -> Terms:
         equation = self.equation
         if validation.is_list(equation.diffusion):
             diffusion = self.per_axis("diffusion", equation.diffusion, non_negative=True)
         else:
             diffusion = (self.term("diffusion", equation.diffusion, non_negative=True),) * self.domain.dimension
         velocity = () if equation.velocity is None else self.per_axis("velocity", equation.velocity)
-        velocity = velocity if any(term.constant != 0 for term in velocity) else ()
+        velocity = velocity if any(term.form.constant != 0 for term in velocity) else ()
+        in_time = "t" in self.scope.scalars
+        capacity = self.term("capacity", equation.capacity if in_time else 0, non_negative=True)
         reaction = self.term("reaction", equation.reaction)
         if equation.source is None and self.exact is not None:
-            source = self.term(
-                "source (derived from exact)", self.manufactured(self.exact, diffusion, velocity, reaction)
-            )
+            form = self.manufactured(all_exact, capacity, diffusion, velocity, reaction)
+            source = self.term("source (derived from exact)", form)
         else:
             source = self.term("source", 0 if equation.source is None else equation.source)
-        initial = None if equation.initial is None else self.term("initial", equation.initial)
-        return Terms(equation.name, diffusion, velocity, reaction, source, self.exact, initial, self.walls())
+        initial = None if equation.initial is None else self.term("initial", equation.initial, fixed=True)
+        return Terms(equation.name, capacity, diffusion, velocity, reaction, source, self.exact, initial, self.walls())
 
     def manufactured(
-        self, exact: Term, diffusion: Sequence[Term], velocity: Sequence[Term], reaction: Term
+        self,
+        all_exact: Mapping[str, Term],
+        capacity: Term,
+        diffusion: Sequence[Term],
+        velocity: Sequence[Term],
+        reaction: Term,
     ) -> Expression:
         purpose = "with no source given, deriving it"
-        u = exact.formula(purpose)
-        source = reaction.formula(purpose) * u
+
+        def on_exact(term: Term) -> Expression:
+            used = sorted(term.needs.intersection(self.scope.unknowns))
+            if missing := [name for name in used if name not in all_exact]:
+                raise InputError(f"{purpose} for {self.prefix} needs equation.{missing[0]}.exact too")
+            return term.formula(purpose).substitute({name: all_exact[name].formula(purpose) for name in used})
+
+        u = all_exact[self.equation.name].formula(purpose)
+        source = on_exact(reaction) * u + on_exact(capacity) * u.derivative("t")
         for axis, conductivity in zip(self.domain.axes, diffusion, strict=True):
-            flux = conductivity.formula(purpose) * u.derivative(axis)
+            flux = on_exact(conductivity) * u.derivative(axis)
             source = source - flux.derivative(axis)
             if axis == "r":
                 source = source - self.domain.radial_power * flux / variable(axis)
         for axis, speed in zip(self.domain.axes, velocity, strict=False):
-            source = source + speed.formula(purpose) * u.derivative(axis)
+            source = source + on_exact(speed) * u.derivative(axis)
         return source
 
     def walls(self) -> dict[int, Wall]:
@@ -202,7 +173,8 @@ class _Reader:
                 data_key, given = f"{key}.neumann", (0, 1, condition.derivative)
             case Robin():
                 data_key, given = f"{key}.robin.equals", (condition.value, condition.derivative, condition.equals)
-        value, derivative = self.term(f"{key}.robin.value", given[0]), self.term(f"{key}.robin.derivative", given[1])
+        value = self.term(f"{key}.robin.value", given[0], fixed=True)
+        derivative = self.term(f"{key}.robin.derivative", given[1], fixed=True)
         data = given[2]
         if isinstance(data, str) and data.strip() == "exact":
             data = self.exact_data(data_key, value, derivative, side)
@@ -212,8 +184,8 @@ class _Reader:
         purpose = f'equation.{self.equation.name}.{key} = "exact"'
         if self.exact is None:
             raise InputError(f"{purpose}, but the equation has no exact solution")
-        if value.constant == 1 and derivative.constant == 0:
+        if value.form.constant == 1 and derivative.form.constant == 0:
             return self.exact.form
         u = self.exact.formula(purpose)
-        outward = u.derivative(self.domain.axes[side // 2]) * constant(1 if side % 2 else -1)
+        outward = u.derivative(self.domain.axes[side // 2]) * (1 if side % 2 else -1)
         return value.formula(purpose) * u + derivative.formula(purpose) * outward

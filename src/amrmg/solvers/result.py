@@ -10,6 +10,7 @@ from typing import Any
 
 from amrmg.fields.field import Field, contents
 from amrmg.fields.reductions import domain_volume, integral, largest_magnitude
+from amrmg.operators.composite import field_arrays
 from amrmg.operators.sampling import cell_values
 from amrmg.operators.terms import Term
 
@@ -75,8 +76,11 @@ def _errors(values: Field, exact: Term, up_to_a_constant: bool) -> tuple[float, 
     errors = values.copy()
     storage, arrays = contents(errors)
     with storage.comm.together():
-        for layout, array in zip(storage.layouts, arrays, strict=True):
-            for block, box, truth in cell_values(exact, layout):
+        fields = {
+            name: field_arrays(exact.scope.fields[name], storage) for name in exact.needs & exact.scope.fields.keys()
+        }
+        for number, (layout, array) in enumerate(zip(storage.layouts, arrays, strict=True)):
+            for block, box, truth in cell_values(exact, layout, {name: each[number] for name, each in fields.items()}):
                 layout.view(array, block, box)[...] -= truth
     volume = domain_volume(storage.layouts[0])
     offset = errors.integral() / volume if up_to_a_constant else 0.0

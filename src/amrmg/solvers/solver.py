@@ -50,6 +50,7 @@ class Solver:
         self._operator = operator = CompositeOperator(
             storage_of(mesh, 2 if terms.velocity else 1), self._options.threads
         )
+        operator.set_fields(terms.scope.fields)
         operator.set_coefficients(terms)
         traits = examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
         method = Method.choose(self._options, traits, [layout.grid for layout in operator.storage.layouts])
@@ -105,7 +106,7 @@ class Solver:
         elif self._terms.initial is not None:
             with storage.comm.together():
                 for level in operator.levels:
-                    sample_cells(self._terms.initial, level.layout, level.u)
+                    sample_cells(self._terms.initial, level.layout, level.u, level.given)
         else:
             return True
         from_zero = self._require_finite("u", guess) == 0
