@@ -96,8 +96,11 @@ class Iteration:
             self.residual([level.operator for level in levels], [level.r for level in levels], expected)
             self._correct(top)
 
-    def run(self, *, from_zero: bool, monitor: Monitor | None = None) -> Outcome:
-        """Improve u, which must be zero if `from_zero` says so."""
+    def run(self, *, from_zero: bool, monitor: Monitor | None = None, reduction: float | None = None) -> Outcome:
+        """Improve u, which must be zero if `from_zero` says so.
+
+        A `reduction` takes the place of the tolerances, and is relative to the residual after the first cycle.
+        """
         multigrid, options = self.multigrid, self.options
         reference = self.composite_norm() if from_zero else self._zero_guess_norm()
         if reference == 0:
@@ -111,6 +114,8 @@ class Iteration:
             outcome.residuals.append(norms[-1] / (reference or 1.0))
             if monitor:
                 monitor(outcome.cycles, outcome.residuals[-1])
+            if reduction is not None:
+                target = reduction * norms[1] if outcome.cycles else 0.0
             outcome.status = self._verdict(norms, reference, target)
             if outcome.status:
                 break

@@ -58,6 +58,7 @@ class Solver:
         self._multigrid = Multigrid(operator, terms, method, Profile(comm, self._options.profile))
         self._set_data()
         self._assembled = False
+        self._reduction: float | None = None
         self._spare = [level.u for level in operator.levels]
         self._seconds = {"compile": compiling, "setup": perf_counter() - started - compiling}
 
@@ -133,7 +134,7 @@ class Solver:
             self._removed_mean += balance.shift_source()
         with np.errstate(all="ignore"):
             iteration = Iteration(multigrid)
-            outcome = iteration.run(from_zero=from_zero, monitor=self._guarded(monitor))
+            outcome = iteration.run(from_zero=from_zero, monitor=self._guarded(monitor), reduction=self._reduction)
             arrays = [level.u for level in operator.levels]
             if is_singular:
                 balance.require_small(iteration.dropped_mean if outcome.status != "not_converged" else 0.0)
