@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from amrmg.adapt.options import Adapt
     from amrmg.errors import ConvergenceError, InputError
     from amrmg.fields.field import Field
     from amrmg.geometry.box import Box
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from amrmg.solving import solve
 
 __all__ = [
+    "Adapt",
     "Box",
     "ConvergenceError",
     "Dirichlet",
@@ -39,6 +41,7 @@ __all__ = [
 
 # Names are imported on first use, so that `import amrmg` loads neither NumPy, Numba nor MPI.
 _HOMES = {
+    "adapt.options": ("Adapt",),
     "errors": ("ConvergenceError", "InputError"),
     "fields.field": ("Field",),
     "geometry.box": ("Box",),

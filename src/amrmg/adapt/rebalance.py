@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from amrmg import validation
 from amrmg.geometry.boxes import Boxes, Indices, intersect, vector, volumes
@@ -60,7 +61,7 @@ def _owners(
     ranks, period = old.comm.size, old.levels[0].period * old.ratio**level
     weights = weights if weights and any(weights) else None
     parts = partition(boxes, ranks, period=period, method=old.partitioner, weights=weights).parts
-    affinities = []
+    affinities: list[tuple[Indices, Indices, ArrayLike]] = []
     if before is not None:
         new, earlier = overlaps(boxes, before.boxes)
         shared = volumes(intersect(boxes[new], before.boxes[earlier]))

@@ -19,7 +19,10 @@ SUMMARY_FORMAT = 1
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """`status` is "converged", "round_off" (as far as double precision allows) or "not_converged"."""
+    """`status` is "converged", "round_off" (as far as double precision allows) or "not_converged".
+
+    An adaptive solve gives the figures of its `passes` and, with a tolerance, each unknown's max-norm error estimate.
+    """
 
     fields: Mapping[str, Field]
     status: str
@@ -29,6 +32,8 @@ class Result:
     seconds: dict[str, float]
     removed_mean: float | None = None
     profile: str | None = None
+    error_estimates: Mapping[str, float] = field(default_factory=dict)
+    passes: tuple[Mapping[str, Any], ...] = ()
     _exact: Mapping[str, Term] = field(default_factory=dict, repr=False)
 
     @property
@@ -53,6 +58,8 @@ class Result:
             "fields": {name: self._figures(name) for name in self.fields},
             "seconds": dict(self.seconds),
         }
+        if self.passes:
+            summary["passes"] = [dict(figures) for figures in self.passes]
         return summary if self.removed_mean is None else summary | {"removed_mean": self.removed_mean}
 
     def _figures(self, name: str) -> dict[str, float]:
@@ -62,6 +69,8 @@ class Result:
             figures["error_max"], figures["error_l2"] = _errors(
                 values, self._exact[name], self.removed_mean is not None
             )
+        if name in self.error_estimates:
+            figures["error_estimate"] = self.error_estimates[name]
         return figures
 
     def save(self, path: str | os.PathLike[str]) -> None:

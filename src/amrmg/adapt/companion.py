@@ -1,0 +1,43 @@
+"""A mesh's companion: the same patches on the same ranks, with cells finer or coarser along every axis."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from amrmg.fields.field import Field, contents
+from amrmg.geometry.boxes import vector
+from amrmg.kernels.comparing import sample_centres, spread_cells
+from amrmg.mesh.hierarchy import Hierarchy, from_layouts
+from amrmg.mesh.layout import LevelLayout
+from amrmg.mesh.settings import MeshSettings
+
+
+def companion(mesh: Hierarchy, *, finer: int = 1, coarser: int = 1) -> Hierarchy:
+    """Only a mesh that was built `halvable` can be made coarser, and only by 2."""
+    up, down = (vector([factor] * mesh.domain.dimension) for factor in (finer, coarser))
+    domain = replace(mesh.domain, cells=tuple(size * finer // coarser for size in mesh.domain.cells))
+    layouts = [LevelLayout(level.boxes * up // down, level.owners, level.parents) for level in mesh.levels]
+    return from_layouts(MeshSettings(domain, mesh.ratio, mesh.max_box, mesh.partitioner), layouts, mesh.comm)
+
+
+def sampled_on(coarse: Hierarchy, field: Field) -> tuple[Field, Field]:
+    """A finer companion's field at the coarse centres: to second order, which is smoother, and to fourth. Collective."""
+    means, points = Field(coarse), Field(coarse)
+    storage, arrays = contents(field)
+    factor = field.mesh.domain.cells[0] // coarse.domain.cells[0]
+    for number, level in enumerate(storage.levels):
+        level.share_ghosts(arrays[number])
+        tables = level.layout.blocks, contents(means)[0].layouts[number].blocks
+        targets = contents(means)[1][number], contents(points)[1][number]
+        sample_centres(*tables, coarse.domain.dimension, factor, level.flags, arrays[number], *targets)
+    return means, points
+
+
+def spread_over(fine: Hierarchy, field: Field) -> Field:
+    """A coarser companion's field, constant in each of its cells."""
+    result = Field(fine)
+    factor = fine.domain.cells[0] // field.mesh.domain.cells[0]
+    (ours, targets), (theirs, sources) = contents(result), contents(field)
+    for layout, coarse, source, target in zip(ours.layouts, theirs.layouts, sources, targets, strict=True):
+        spread_cells(layout.blocks, coarse.blocks, factor, source, target)
+    return result

@@ -1,0 +1,186 @@
+"""The error of a solution, and where it is made, from a second solve on a companion mesh.
+
+The difference of the two solutions is the global error, by Richardson extrapolation. It includes all that spreads
+from walls and coarse-fine faces, since the companion has the same ones. The coarser mesh's residual of the finer
+solution is Brandt's relative truncation error, and the coarser solve is the solve for the error that it causes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from amrmg.adapt.companion import companion, sampled_on, spread_over
+from amrmg.adapt.problem import Discretisation, Fields, Problem
+from amrmg.adapt.wall_layers import missed_layers
+from amrmg.errors import InputError
+from amrmg.fields.field import Field, contents, copy_values
+from amrmg.fields.reductions import domain_volume, integral, largest_magnitude, sums
+from amrmg.fields.storage import Storage, storage_of
+from amrmg.geometry.boxes import vector
+from amrmg.kernels.comparing import measure_roughness
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.tables import UNCOVERED
+from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.operators.sampling import sample_cells
+from amrmg.operators.terms import Term
+from amrmg.solvers.result import Result
+
+Arrays = list[Doubles]
+
+WARM_REDUCTION = 0.05
+"""Enough for a guess that is off by a few times the discretisation error."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays are weighted, zero in covered cells, and laid out by `storage`, which may be a coarser companion's."""
+
+    storage: Storage
+    errors: dict[str, float]  # max norm for each unknown, not weighted
+    compared: float  # the largest of `difference`
+    missed: float  # the largest of `layers`
+    difference: Arrays  # the error that the comparison shows
+    layers: Arrays  # the heights of layers that both meshes miss
+    roughness: Arrays  # the second differences of the error, which show how much of it is made on the spot
+    rates: Arrays  # accuracy gained for the work of refining each cell, up to a factor
+
+    @property
+    def weighted(self) -> float:
+        return max(self.compared, self.missed)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    problem: Problem
+    weight: Term
+    indicator: str
+    tolerance: float
+
+    def against_coarser(self, solved: Result) -> Estimate:
+        """Costs a fraction of the solve itself, and needs a halvable mesh."""
+        mesh = companion(solved.solution.mesh, coarser=2)
+        samples = {name: sampled_on(mesh, field) for name, field in solved.fields.items()}
+        coarse = self.problem.on(mesh)
+        other = coarse.improve({name: points.copy() for name, (_, points) in samples.items()}, WARM_REDUCTION)
+        return self._compare(solved, coarse, other.fields, samples, 1 / (2**self.problem.order - 1))
+
+    def against_finer(self, solved: Result, discretisation: Discretisation, factor: int) -> Estimate:
+        """Costs more than the solve, but sees what lies between the cell centres."""
+        mesh = solved.solution.mesh
+        fine = companion(mesh, finer=factor)
+        second = self.problem.on(fine)
+        size = max(largest_magnitude(storage.levels, u) for storage, u in map(contents, solved.fields.values()))
+        reduction = min(max(0.1 * self.tolerance / (size or 1.0), 1e-10), 1e-3)
+        other = second.improve({name: spread_over(fine, field) for name, field in solved.fields.items()}, reduction)
+        samples = {name: sampled_on(mesh, field) for name, field in other.fields.items()}
+        return self._compare(solved, discretisation, solved.fields, samples, 1 / (1 - factor**-self.problem.order))
+
+    def _compare(
+        self,
+        solved: Result,
+        coarse: Discretisation,
+        values: Fields,
+        samples: dict[str, tuple[Field, Field]],
+        extrapolation: float,
+    ) -> Estimate:
+        storage = storage_of(next(iter(values.values())).mesh)
+        weights = self._weights(storage)
+        truncation = None
+        if self.indicator != "richardson":
+            truncation = coarse.residual({name: means for name, (means, _) in samples.items()})
+        errors, parts = {}, []
+        for name, (_, points) in samples.items():
+            error = [extrapolation * (a - b) for a, b in zip(_arrays(values[name]), _arrays(points), strict=True)]
+            if solved.removed_mean is not None:
+                error = _without_mean(storage, error)
+            layers = self._layers(storage, solved.fields[name], name)
+            errors[name] = _largest(storage, [np.maximum(abs(a), b) for a, b in zip(error, layers, strict=True)])
+            roughness, rates = _local_errors(storage, error, truncation and _arrays(truncation[name]))
+            parts.append([_weighted(storage, arrays, weights) for arrays in (error, layers, roughness, rates)])
+        if len(parts) > 1:
+            for difference, *_, rates in parts:
+                # Residuals of different equations have different units; their errors can be compared.
+                total = float(sums(storage.levels, [(rates, None)], by_volume=False)[0])
+                share = _largest(storage, difference) / (total or 1.0)
+                rates[:] = [array * share for array in rates]
+        difference, layers, roughness, rates = (
+            [reduce(np.maximum, level) for level in zip(*kind, strict=True)] for kind in zip(*parts, strict=True)
+        )
+        largest = storage.comm.maxima([max(array.max() for array in arrays) for arrays in (difference, layers)])
+        return Estimate(storage, errors, float(largest[0]), float(largest[1]), difference, layers, roughness, rates)
+
+    def _weights(self, storage: Storage) -> Arrays | None:
+        if self.weight.constant is not None:
+            return None
+        arrays = [layout.zeros() for layout in storage.layouts]
+        with storage.comm.together():
+            for layout, array in zip(storage.layouts, arrays, strict=True):
+                sample_cells(self.weight, layout, array)
+        largest = largest_magnitude(storage.levels, arrays)
+        if largest == 0:
+            raise InputError(f"{self.weight.name} is zero in every cell; it must be positive where errors matter")
+        return [array / largest for array in arrays]
+
+    def _layers(self, storage: Storage, field: Field, name: str) -> Arrays:
+        arrays = [layout.zeros() for layout in storage.layouts]
+        scale = vector(field.mesh.domain.cells) // storage.layouts[0].grid.shape
+        for level, block, cells, heights in missed_layers(field, self.problem.walls[name]):
+            np.maximum.at(arrays[level], storage.layouts[level].address(block, cells // scale), heights)
+        return arrays
+
+
+def _arrays(field: Field) -> Arrays:
+    """The values in the layout with one ghost."""
+    storage, arrays = contents(field)
+    if storage.ghosts != 1:
+        storage, arrays = contents(Field(field.mesh))
+        copy_values(field, storage, arrays)
+    return arrays
+
+
+def _largest(storage: Storage, arrays: Arrays) -> float:
+    return storage.comm.max(
+        max(
+            array.max(where=level.flags == UNCOVERED, initial=0.0)
+            for level, array in zip(storage.levels, arrays, strict=True)
+        )
+    )
+
+
+def _without_mean(storage: Storage, arrays: Arrays) -> Arrays:
+    mean = integral(storage.levels, arrays) / domain_volume(storage.layouts[0])
+    return [array - mean for array in arrays]
+
+
+def _weighted(storage: Storage, arrays: Arrays, weights: Arrays | None) -> Arrays:
+    sizes = [np.where(level.flags == UNCOVERED, abs(a), 0.0) for level, a in zip(storage.levels, arrays, strict=True)]
+    return sizes if weights is None else [size * weight for size, weight in zip(sizes, weights, strict=True)]
+
+
+def _local_errors(storage: Storage, error: Arrays, truncation: Arrays | None) -> tuple[Arrays, Arrays]:
+    """The error's roughness, and the truncation error times the cell volume, for which the roughness can stand in."""
+    roughness, rates = [], []
+    base = storage.layouts[0].grid
+    for number, level in enumerate(storage.levels):
+        layout, grid = level.layout, level.layout.grid
+        rough, inner = layout.zeros(), layout.zeros(np.uint8)
+        level.share_ghosts(error[number])
+        axes = sum(1 << axis for axis in range(grid.dimension) if grid.shape[axis] > 2)
+        measure_roughness(layout.blocks, axes, level.flags, error[number], rough, inner)
+        widths = base.shape / grid.shape
+        density = rough / widths.min() ** 2 if truncation is None else truncation[number]
+        # Beside a wall or another level the residual shows the change of stencil, which does little harm.
+        rates.append(np.where(inner, density * widths.prod(), 0.0))
+        roughness.append(rough)
+    return roughness, rates
+
+
+def probing_factor(mesh: Hierarchy, cells: int, side: int) -> int:
+    """The finest companion that has at most `cells`; beyond a factor of 4, also at most `side` along an axis."""
+    factor, longest = 1, int(mesh.levels[-1].shape.max())
+    while mesh.cells * (2 * factor) ** mesh.domain.dimension <= cells and (factor < 4 or 2 * factor * longest <= side):
+        factor *= 2
+    return factor

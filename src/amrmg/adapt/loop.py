@@ -1,0 +1,227 @@
+"""The adaptive loop: solve, estimate, mark, regrid, migrate."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from amrmg.adapt.estimate import WARM_REDUCTION, Estimate, Estimator, probing_factor
+from amrmg.adapt.goal import check_goal
+from amrmg.adapt.marking import Marks, mark
+from amrmg.adapt.migration import migrate
+from amrmg.adapt.options import Adapt
+from amrmg.adapt.problem import Discretisation, Problem
+from amrmg.adapt.regrid import can_be_halved, recut, regions_of, regrid
+from amrmg.adapt.rules import tags_by_rule
+from amrmg.errors import ConvergenceError, InputError
+from amrmg.fields.storage import storage_of
+from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.mesh.memory import TooLargeError
+from amrmg.mesh.refinement import require_representable
+from amrmg.parallel.balance import imbalance
+from amrmg.solvers.compilation import load_kernels
+from amrmg.solvers.result import Result
+
+Progress = Callable[[dict[str, Any]], None]
+
+_COLD_REDUCTION = 1e-8
+# A coarser companion needs this many cells of level 0 along each axis to say anything.
+_FEWEST_TO_HALVE = 16
+# Before a small mesh is accepted, a much finer one looks for features that fell between its cell centres.
+_PROBE_CELLS, _PROBE_SIDE = 2**18, 2**14
+_PROGRESS = 0.85
+_PATIENCE = 3
+
+
+@dataclass
+class _Pass:
+    mesh: Hierarchy
+    discretisation: Discretisation
+    result: Result
+    bytes_moved: int
+    estimate: Estimate | None = None
+
+
+def solve_adaptively(problem: Problem, mesh: Hierarchy, options: Adapt, progress: Progress | None = None) -> Result:
+    """Refine `mesh` until the options are met; what it has refined stays so. Collective.
+
+    `progress` gets each pass's figures. If a limit stops refinement short, ConvergenceError carries the result.
+    """
+    return _Loop(problem, mesh, options, progress).run(mesh)
+
+
+class _Loop:
+    def __init__(self, problem: Problem, mesh: Hierarchy, options: Adapt, progress: Progress | None) -> None:
+        self.started = perf_counter()
+        self.problem, self.options, self.progress = problem, options, progress
+        with mesh.comm.together():
+            goal = check_goal(options, mesh.domain, list(problem.walls), problem.parameters)
+        self.rule, self.estimator = goal.rule, None
+        if options.tolerance is not None:
+            indicator = "richardson" if options.indicator == "richardson" else "truncation"
+            self.estimator = Estimator(problem, goal.weight, indicator, options.tolerance)
+        self.max_level = _deepest_level(mesh, options.max_level)
+        suits = not problem.has_jumps and min(mesh.domain.cells) >= _FEWEST_TO_HALVE
+        self.halvable = self.estimator is not None and suits and can_be_halved(mesh)
+        self.was_misled = False
+        self.passes: list[dict[str, Any]] = []
+        self.estimates: list[float] = []
+        self.seconds: Counter[str] = Counter()
+        self.compiling = load_kernels(mesh.comm, ["core", "regrid", "estimate"])
+
+    def run(self, mesh: Hierarchy) -> Result:
+        current, limit = None, ""
+        try:
+            current = self._solve(recut(mesh, costs=self.options.costs, halvable=self.halvable), None)
+            try:
+                while not (limit := self._dead_end(current)) and (finer := self._refined(current)) is not current.mesh:
+                    if finer.cells > (self.options.max_cells or np.inf):
+                        limit = f"the next mesh has {finer.cells:,} cells, above adapt.max_cells"
+                        break
+                    current = self._solve(finer, current)
+            except TooLargeError as refusal:
+                limit = f"memory is short: {refusal}"
+            result = current.discretisation.finish(current.result.fields)
+        except ConvergenceError as failure:
+            has_estimate = current is not None and failure.result.solution.mesh is current.mesh
+            raise ConvergenceError(str(failure), self._report(failure.result, current if has_estimate else None)) from None
+        result = self._report(result, current)
+        shortfall = self._shortfall(current, limit)
+        if shortfall:
+            raise ConvergenceError(f"not converged: {shortfall}", replace(result, status="not_converged"))
+        return result
+
+    def _solve(self, mesh: Hierarchy, last: _Pass | None) -> _Pass:
+        discretisation = self.problem.on(mesh)
+        guess, moved = None, 0
+        if last:
+            fields, moved = migrate(list(last.result.fields.values()), mesh)
+            guess = dict(zip(last.result.fields, fields, strict=True))
+        result = discretisation.improve(guess, WARM_REDUCTION if last else _COLD_REDUCTION)
+        current = _Pass(mesh, discretisation, result, moved)
+        if self.estimator:
+            current.estimate = self._estimate(self.estimator, current)
+            self.estimates.append(current.estimate.weighted)
+        if last:
+            self.seconds.update(last.result.seconds)
+        self._record(current)
+        return current
+
+    def _estimate(self, estimator: Estimator, current: _Pass) -> Estimate:
+        probe = probing_factor(current.mesh, _PROBE_CELLS, _PROBE_SIDE)
+        estimate, used = None, 1
+        if self.halvable and not (self.was_misled and probe > 1):
+            with suppress(ConvergenceError):  # the coarser problem may have no solution
+                estimate = estimator.against_coarser(current.result)
+        if estimate is None:
+            used = max(probe, 2) if self.was_misled else 2
+            estimate = _against_finer(estimator, current, used)
+        if estimate.weighted <= estimator.tolerance and probe > used:
+            earlier, estimate = estimate, _against_finer(estimator, current, probe)
+            self.was_misled = estimate.weighted > 2 * earlier.weighted
+        return estimate
+
+    def _refined(self, current: _Pass) -> Hierarchy:
+        mesh, estimate, options = current.mesh, current.estimate, self.options
+        storage = estimate.storage if estimate else storage_of(mesh)
+        if estimate and self.estimator:
+            gain = float(mesh.ratio.max()) ** -self.problem.order
+            stalled = self._passes_without_progress() > 0 and estimate.missed < estimate.compared
+            marks = mark(estimate, self.estimator.tolerance, gain=gain, max_level=self.max_level, stalled=stalled)
+        else:
+            marks = Marks(*([layout.zeros(np.bool_) for layout in storage.layouts] for _ in range(2)))
+        if self.rule:
+            marks.force(tags_by_rule(self.rule, current.result.fields, storage))
+        if not mesh.comm.max(any(mask.any() for mask in marks.overdue[: self.max_level])):
+            return mesh
+        return regrid(
+            mesh,
+            marks.due,
+            seeds=marks.overdue,
+            storage=storage,
+            max_level=self.max_level,
+            keep=regions_of(mesh),
+            buffer=options.buffer,
+            fill=options.fill,
+            min_box=options.min_box,
+            costs=options.costs,
+            halvable=self.halvable,
+        )
+
+    def _passes_without_progress(self) -> int:
+        best, since = np.inf, 0
+        for value in self.estimates:
+            best, since = (value, 0) if value < _PROGRESS * best else (best, since + 1)
+        return since
+
+    def _dead_end(self, current: _Pass) -> str:
+        """Why more passes would be in vain, if they would. An error may also stand still until a layer is resolved."""
+        mesh, estimate = current.mesh, current.estimate
+        if not (estimate and self.estimator) or estimate.weighted <= self.estimator.tolerance:
+            return ""
+        if self._passes_without_progress() < _PATIENCE:
+            return ""
+        if len(mesh.levels) > self.max_level:
+            return self._level_limit()
+        fixed = [axis for axis, step in zip(mesh.domain.axes, mesh.ratio, strict=False) if step == 1]
+        if fixed and self.passes[-1]["cells"] > 3 * self.passes[-1 - _PATIENCE]["cells"]:
+            return f"refining no longer lowers it; mesh.ratio is 1 along {' and '.join(fixed)}, so add cells there"
+        return ""
+
+    def _level_limit(self) -> str:
+        if self.max_level < self.options.max_level:
+            return f"cells finer than those of level {self.max_level} cannot be numbered or told apart"
+        return f"refinement has reached adapt.max_level = {self.max_level}"
+
+    def _shortfall(self, current: _Pass, limit: str) -> str:
+        if current.estimate and self.estimator and current.estimate.weighted > self.estimator.tolerance:
+            return (
+                f"the estimated error is {current.estimate.weighted:.3g} (wanted {self.estimator.tolerance:.3g}), "
+                f"but {limit or self._level_limit()}"
+            )
+        return limit and f"the indicator asks for more refinement, but {limit}"
+
+    def _record(self, current: _Pass) -> None:
+        mesh = current.mesh
+        owners = np.concatenate([level.owners for level in mesh.levels])
+        cells = np.concatenate([np.diff(level.boxes, axis=1).prod(axis=2).ravel() for level in mesh.levels])
+        figures = {
+            "levels": len(mesh.levels),
+            "cells": mesh.cells,
+            "error_estimate": current.estimate.weighted if current.estimate else None,
+            "imbalance": imbalance(owners, cells, mesh.comm.size),
+            "bytes_moved": current.bytes_moved,
+        }
+        self.passes.append(figures)
+        if self.progress:
+            self.progress(figures)
+
+    def _report(self, result: Result, current: _Pass | None) -> Result:
+        seconds = {stage: self.seconds[stage] + spent for stage, spent in result.seconds.items()}
+        seconds["compile"] = seconds.get("compile", 0.0) + self.compiling
+        seconds["adapt"] = max(perf_counter() - self.started - sum(seconds.values()), 0.0)
+        errors = current.estimate.errors if current and current.estimate else {}
+        return replace(result, seconds=seconds, error_estimates=errors, passes=tuple(self.passes))
+
+
+def _against_finer(estimator: Estimator, current: _Pass, factor: int) -> Estimate:
+    try:
+        return estimator.against_finer(current.result, current.discretisation, factor)
+    except ConvergenceError as failure:
+        kept = replace(current.result, status="not_converged")
+        raise ConvergenceError(f"{failure}; this was on the finer mesh that estimates the error", kept) from None
+
+
+def _deepest_level(mesh: Hierarchy, max_level: int) -> int:
+    level = 0
+    with suppress(InputError):
+        while level < max_level:
+            require_representable(mesh.domain, mesh.ratio, level + 1)
+            level += 1
+    return level

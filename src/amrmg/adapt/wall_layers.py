@@ -1,0 +1,65 @@
+"""Boundary layers that lie wholly between a wall and the first cell centre.
+
+Two meshes that both miss a layer agree with each other, so comparing them cannot find it. What gives it away is that
+the solution, continued smoothly to the wall, does not meet the boundary condition.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.fields.field import Field, contents
+from amrmg.fields.grid import Floats, Grid
+from amrmg.fields.layout import Layout
+from amrmg.fields.pairing import Pairing, grown
+from amrmg.geometry.boxes import Indices, intersect, list_cells, nonempty, whole
+from amrmg.kernels.tables import STRIDE
+from amrmg.operators.terms import Wall
+
+# The parabola through the first three centres: its value at the wall, and its outward slope times the cell width.
+_AT_WALL, _SLOPE = (15 / 8, -10 / 8, 3 / 8), (2.0, -3.0, 1.0)
+# A smooth solution misses the wall by much less than its second difference.
+_ABRUPT = 2.0
+
+
+def missed_layers(field: Field, walls: Mapping[int, Wall]) -> Iterator[tuple[int, Indices, NDArray[np.int64], Floats]]:
+    """For levels and sides: the level, and this rank's wall cells as blocks and indices, with each layer's height."""
+    storage, arrays = contents(field)
+    sides = np.array(list(walls), dtype=np.int64)
+    for level, (layout, array) in enumerate(zip(storage.layouts, arrays, strict=True)):
+        skins = whole(layout.grid.shape).repeat(len(sides), axis=0)
+        for skin, side in zip(skins, sides.tolist(), strict=True):
+            skin[1 - side % 2, side // 2] = skin[side % 2, side // 2] + (-1 if side % 2 else 1)
+        pieces = intersect(layout.boxes[:, None], skins)
+        block, which = nonempty(pieces).nonzero()
+        if not len(block):
+            return
+        # Blocks may be thinner than three cells, so the cells behind the wall cells are fetched as ghosts.
+        skin = Layout(layout.comm, layout.grid, pieces[block, which], layout.owners[block], 2)
+        values = skin.zeros()
+        values.fill(np.nan)
+        Pairing(skin, layout).plan(grown(skin.ghosts)).run(array, values)
+        found = []
+        with layout.comm.together():
+            cells, piece = list_cells(skin.own_boxes)
+            for side, wall in walls.items():
+                chosen = sides[which[skin.mine]][piece] == side
+                if chosen.any():
+                    inward = skin.blocks[piece[chosen], STRIDE + side // 2] * (-1 if side % 2 else 1)
+                    line = values[skin.address(piece[chosen], cells[chosen]) + np.arange(3)[:, None] * inward]
+                    heights = _heights(layout.grid, side, wall, cells[chosen], line)
+                    found.append((level, layout.local(block[skin.mine][piece[chosen]]), cells[chosen], heights))
+        yield from found
+
+
+def _heights(grid: Grid, side: int, wall: Wall, cells: NDArray[np.int64], line: Floats) -> Floats:
+    axis = side // 2
+    points = [grid.centres(other, cells[:, other]) for other in range(grid.dimension)]
+    points[axis] = np.full(len(cells), (grid.domain.upper if side % 2 else grid.domain.lower)[axis])
+    value, derivative = wall.value.at(points), wall.derivative.at(points) / grid.spacing[axis]
+    at_wall, slope = (a * line[0] + b * line[1] + c * line[2] for a, b, c in (_AT_WALL, _SLOPE))
+    height = abs(wall.equals.at(points) - value * at_wall - derivative * slope) / (abs(value) + 2 * abs(derivative))
+    return np.where(height > _ABRUPT * abs(line[0] - 2 * line[1] + line[2]), height, 0.0)
