@@ -42,6 +42,7 @@ class Iteration:
         self.multigrid, self.options, self.profile = multigrid, multigrid.method.options, multigrid.profile
         self.levels, self.comm = multigrid.operator.levels, multigrid.operator.comm
         self.scale = 1.0
+        self.noise = 0.0  # a residual that the rounding of the data alone accounts for
         self.dropped_mean = 0.0  # with flow, a singular problem's imbalance is the mean of its last residual
 
     def residual(self, levels: Sequence[LevelOperator], out: Sequence[Reals], expected: float = 1.0) -> float:
@@ -136,6 +137,8 @@ class Iteration:
     def _verdict(self, norms: Sequence[float], reference: float, target: float) -> str:
         if norms[-1] <= target < math.inf:
             return "converged"
+        if norms[-1] <= self.noise:
+            return "round_off"
         exhausted = len(norms) > self.options.max_cycles or stopping.has_stalled(norms)
         # A solution that has blown up is at the floor of its own size, but no better than zero.
         if (

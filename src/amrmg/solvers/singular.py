@@ -10,6 +10,7 @@ from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.parallel.profile import Profile
 
 _TOLERATED_IMBALANCE = 0.01
+_NOISE = 8 * float(np.finfo(np.float64).eps)
 
 
 def subtract_mean(operator: CompositeOperator, arrays: Arrays) -> float:
@@ -29,7 +30,11 @@ class Balance:
         with operator.solution_replaced():
             composite_residual(operator.levels, data, 1.0, Profile(operator.comm))
         self.mean = integral(storages, data) / volume
-        self.mean_size = integral(storages, [np.abs(array, out=array) for array in data]) / volume
+        # In a thin domain, the source and the wall fluxes can cancel cell by cell.
+        for array, level in zip(data, operator.levels, strict=True):
+            np.maximum(abs(array), abs(level.source), out=array)
+        self.mean_size = integral(storages, data) / volume
+        self.noise = _NOISE * self.mean_size  # the imbalance that rounding leaves
 
     def require_small(self, shift: float) -> None:
         if abs(shift) > _TOLERATED_IMBALANCE * self.mean_size and not self.always:

@@ -134,6 +134,7 @@ class Solver:
             self._removed_mean += balance.shift_source()
         with np.errstate(all="ignore"):
             iteration = Iteration(multigrid)
+            iteration.noise = balance.noise if is_singular else 0.0
             outcome = iteration.run(from_zero=from_zero, monitor=self._guarded(monitor), reduction=self._reduction)
             arrays = [level.u for level in operator.levels]
             if is_singular:
