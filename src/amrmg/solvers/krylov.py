@@ -16,13 +16,16 @@ from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.simd import pad
 from amrmg.operators.level import LevelOperator
 
-_WINDOW = 20
+# Each remembered cycle takes two vectors, so large meshes remember fewer.
+_SHORTEST_WINDOW, _LONGEST_WINDOW, _REMEMBERED_CELLS = 20, 60, 1 << 24
 _REGULARISATION = 1e-13
 
 
 class Accelerator:
     def __init__(self, levels: Sequence[LevelOperator]) -> None:
         self.levels, self.storages = levels, [level.storage for level in levels]
+        cells = sum(level.layout.all_cells for level in levels)
+        self.window = min(max(_REMEMBERED_CELLS // cells, _SHORTEST_WINDOW), _LONGEST_WINDOW)
         self._directions: list[list[Doubles]] = []  # recent corrections, of length 1
         self._lengths: list[float] = []
         self._changes: list[list[Doubles]] = []  # from each cycle's result to the next one's
@@ -50,7 +53,7 @@ class Accelerator:
                 level.add(array, -share)
 
     def _remember(self, direction: list[Doubles], length: float) -> None:
-        if len(self._directions) == _WINDOW:
+        if len(self._directions) == self.window:
             del self._directions[0], self._lengths[0], self._changes[0]
             self._cosines = self._cosines[1:, 1:]
         count = len(self._directions)
