@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import pickle
+import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -14,31 +16,44 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.errors import InputError
+from amrmg.parallel import launcher
 
 T = TypeVar("T")
 
-_LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _YIELDS_BEFORE_SLEEP = 50
+_FAILED_RANK = "raised on rank "
 
 
 @cache
 def load_mpi() -> Any:
     """The mpi4py.MPI module, or None when there is neither an MPI library nor a launcher."""
     try:
-        from mpi4py import MPI
+        import mpi4py
+
+        held_back = launcher.offers_only_pmix() and "mpi4py.MPI" not in sys.modules and mpi4py.rc.initialize
+        if held_back:
+            mpi4py.rc.initialize, mpi4py.rc.finalize = False, mpi4py.rc.finalize is not False
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "suspicious MPI execution")  # `require_connected` has the last word
+            from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as problem:
-        for name in _LAUNCHER_SIZES:
-            if os.environ.get(name, "1") != "1":
-                raise InputError(
-                    f"a launcher started {os.environ[name]} processes ({name}), but mpi4py finds no MPI library: "
-                    "load the site's MPI module, or install amrmg's [mpich] extra"
-                ) from problem
+        launcher.require_no_launcher(problem)
         return None
+    if launcher.offers_only_pmix() and not MPI.Is_initialized():
+        launcher.require_pmix(MPI)
+        if held_back:
+            MPI.Init_thread(getattr(MPI, f"THREAD_{mpi4py.rc.thread_level.upper()}"))
     return MPI
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def failed_rank(problem: BaseException) -> int | None:
+    """Where an error that `together` passed to all ranks arose."""
+    notes = [note for note in getattr(problem, "__notes__", ()) if note.startswith(_FAILED_RANK)]
+    return int(notes[0].removeprefix(_FAILED_RANK)) if notes else None
 
 
 class Communicator:
@@ -59,16 +74,20 @@ class Communicator:
         """The communicator for a host's mpi4py `comm`; by default, for all processes."""
         if isinstance(comm, Communicator):
             return comm
+        if comm is None and launcher.serial_requested():
+            return _alone()
         mpi = load_mpi()
         if comm is None:
             if mpi is None:
-                return cls()
+                return _alone()
             comm = mpi.COMM_WORLD
         if mpi is None or not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
             raise InputError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
         # One duplicate per host communicator, freed with it, so that rebuilding meshes leaks none.
         known = comm.Get_attr(_attribute_key())
         if known is None:
+            if comm == mpi.COMM_WORLD and not launcher.serial_requested():
+                launcher.require_connected(mpi)
             handle, request = comm.Idup()
             _wait_politely([request])
             known = cls(handle)
@@ -149,7 +168,10 @@ class Communicator:
         if first == self.size:
             return
         shared = self.broadcast(_portable(failure) if self.rank == first else None, first)
-        raise cast("Exception", failure if self.rank == first else shared)
+        error = cast("Exception", failure if self.rank == first else shared)
+        if self.size > 1 and not isinstance(error, InputError):
+            error.add_note(f"{_FAILED_RANK}{first}")
+        raise error
 
     def on_root(self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0 alone, and hand its result or its error to every rank."""
@@ -161,6 +183,11 @@ class Communicator:
         """End the whole job; for the command line only."""
         if self.size > 1:
             self.handle.Abort(code)
+
+
+@cache
+def _alone() -> Communicator:
+    return Communicator()
 
 
 @cache
