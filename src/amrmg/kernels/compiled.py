@@ -1,19 +1,17 @@
-"""How kernels are declared, compiled and cached."""
+"""How kernels are declared and compiled."""
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
-from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
+
+from amrmg.kernels.cache import KernelCache, Signature
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,45 +40,12 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 _GROUPS: dict[str, list[Any]] = {}
 
 
-def _helper_digest(function: Any) -> str:
-    """A hash of the other files whose code or constants are compiled into this kernel."""
-    files = {Path(__file__).with_name(name) for name in ("compiled.py", "simd.py", "tables.py")}
-    helpers = (value.py_func for value in function.__globals__.values() if hasattr(value, "py_func"))
-    return _digest(frozenset(files | {Path(helper.__code__.co_filename) for helper in helpers}))
-
-
-@cache
-def _digest(files: frozenset[Path]) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).hexdigest()
-
-
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """Numba's disk cache, except that damage or a failed write only costs a compilation."""
-
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        # Numba watches only the kernel's own file, not those of the helpers compiled into it.
-        return super()._index_key(sig, codegen), _helper_digest(self._py_func)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(sig, data)
-
-
 def kernel(group: str = "core") -> Callable[[Function], Function]:
     """Declare a function that Python calls. Kernels of one group are loaded together."""
 
     def declare(function: Function) -> Function:
         dispatcher = numba.njit(**_OPTIONS)(function)
-        with suppress(RuntimeError):  # no writable directory anywhere
-            dispatcher._cache = _ForgivingCache(function)
+        dispatcher._cache = KernelCache(function)
         _GROUPS.setdefault(group, []).append(dispatcher)
         return cast("Function", dispatcher)
 
@@ -96,14 +61,34 @@ def groups() -> list[str]:
     return list(_GROUPS)
 
 
-def missing(names: Iterable[str], precisions: Iterable[Any]) -> list[tuple[Any, tuple[Any, ...]]]:
-    """The (kernel, signature) pairs of these groups that this process has yet to load."""
-    wanted: dict[tuple[Any, tuple[Any, ...]], None] = {}
-    for precision in precisions:
-        known = _TYPES | {"Reals": numba.from_dtype(np.dtype(precision))[::1]}
-        for dispatcher in (member for name in names for member in _GROUPS[name]):
-            notes = dispatcher.py_func.__annotations__
-            signature = tuple(known[note] for argument, note in notes.items() if argument != "return")
-            if signature not in dispatcher.overloads:
-                wanted[dispatcher, signature] = None
-    return list(wanted)
+class Variant(NamedTuple):
+    """A kernel for one signature."""
+
+    dispatcher: Any
+    signature: Signature
+
+    @property
+    def is_loaded(self) -> bool:
+        return self.signature in self.dispatcher.overloads
+
+    def cached_code(self) -> bytes | None:
+        return cast("KernelCache", self.dispatcher._cache).find(self.signature)
+
+    def load(self, code: bytes | None = None) -> None:
+        """From `code`, else from the cache, else by compiling."""
+        if code is not None:
+            self.dispatcher._cache.code.setdefault(self.signature, code)
+        self.dispatcher.compile(self.signature)
+
+
+def variants(names: Iterable[str], precisions: Iterable[Any]) -> list[Variant]:
+    """Those of these groups, in an order that all processes agree on."""
+    dispatchers = sorted((member for name in names for member in _GROUPS[name]), key=lambda each: each._cache.name)
+    return list(dict.fromkeys(_variant(each, np.dtype(precision)) for precision in precisions for each in dispatchers))
+
+
+@cache
+def _variant(dispatcher: Any, precision: np.dtype[Any]) -> Variant:
+    known = _TYPES | {"Reals": numba.from_dtype(precision)[::1]}
+    notes = dispatcher.py_func.__annotations__
+    return Variant(dispatcher, tuple(known[note] for argument, note in notes.items() if argument != "return"))

@@ -1,4 +1,4 @@
-"""Loading kernels so that one process per node compiles and the others read its cache."""
+"""Loading kernels on many ranks: a few read the cache or compile, and send the machine code to the rest."""
 
 from __future__ import annotations
 
@@ -9,19 +9,39 @@ from typing import Any
 import numpy as np
 
 from amrmg.kernels import compiled, convection, diffusion, marching, regions, sides, sweeps, transfers, vectors  # noqa: F401
+from amrmg.kernels.cache import machine
 from amrmg.parallel.communicator import Communicator
+
+# Each one repeats Numba's own start, so more gain little.
+_MOST_COMPILERS = 4
 
 
 def load_kernels(comm: Communicator, groups: Iterable[str], precisions: Iterable[Any] = (np.float64,)) -> float:
     """Collective. Returns the seconds that it took."""
     started = perf_counter()
-    wanted = compiled.missing(list(groups), precisions)
-    if comm.max(len(wanted)):
-        for turn in (comm.node_rank == 0, comm.node_rank != 0):
-            for kernel, signature in wanted if turn else ():
-                kernel.compile(signature)
-            comm.barrier()
+    variants = compiled.variants(groups, precisions)
+    if comm.max(not all(variant.is_loaded for variant in variants)):
+        code = _shared_code(comm, variants) if comm.size > 1 else {}
+        with comm.together():
+            for number, variant in enumerate(variants):
+                variant.load(code.get(number))
     return perf_counter() - started
+
+
+def _shared_code(comm: Communicator, variants: list[compiled.Variant]) -> dict[int, bytes | None]:
+    """Machine code for this rank's kind of processor, by the variant's number."""
+    everyone = comm.allgather((machine(), comm.crowded))
+    alike = [rank for rank, (kind, _) in enumerate(everyone) if kind == machine()]
+    compilers = alike[: 1 if everyone[alike[0]][1] else _MOST_COMPILERS]
+    own = {}
+    with comm.together():
+        for number, variant in enumerate(variants):
+            if compilers[number % len(compilers)] == comm.rank:
+                if variant.cached_code() is None:
+                    variant.load()
+                own[number] = variant.cached_code()
+    shares = comm.allgather(own)
+    return {number: code for rank in compilers for number, code in shares[rank].items()}
 
 
 def compile_kernels(comm: Communicator) -> None:
