@@ -64,7 +64,6 @@ def test_refusals_name_the_key(setting, words):
 @pytest.mark.parametrize(
     "setting",
     [
-        "adapt.tolerance=1e-4",
         "time.end=1",
         "input.plotfile=plt",
         "domain.centering=node",
@@ -73,7 +72,7 @@ def test_refusals_name_the_key(setting, words):
         "solver.order=4",
         "solver.nonlinear=fas",
         "output.every=0.1",
-        "output.formats=['png']",
+        "output.formats=['plotfile']",
     ],
 )
 def test_planned_keys_are_refused(setting):
@@ -101,4 +100,4 @@ def test_the_most_specific_side_decides_periodicity(boundary, periodic):
 
 def test_the_built_in_case_has_work_for_64_ranks():
     mesh = parse_case(template_text(BUILT_IN)).simulate_mesh(64)
-    assert [len(set(level.owners)) for level in mesh.levels] == [64, 64, 64]
+    assert [len(set(level.owners)) for level in mesh.levels] == [64]

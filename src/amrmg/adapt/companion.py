@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from amrmg.fields.field import Field, contents
 from amrmg.geometry.boxes import vector
-from amrmg.kernels.comparing import sample_centres, spread_cells
+from amrmg.kernels.comparing import measure_hidden, sample_centres, spread_cells
 from amrmg.mesh.hierarchy import Hierarchy, from_layouts
 from amrmg.mesh.layout import LevelLayout
 from amrmg.mesh.settings import MeshSettings
@@ -21,7 +21,7 @@ def companion(mesh: Hierarchy, *, finer: int = 1, coarser: int = 1) -> Hierarchy
 
 
 def sampled_on(coarse: Hierarchy, field: Field) -> tuple[Field, Field]:
-    """A finer companion's field at the coarse centres: to second order, which is smoother, and to fourth. Collective."""
+    """A finer companion's field at the coarse centres: to second order, which is smoother, and to fourth."""
     means, points = Field(coarse), Field(coarse)
     storage, arrays = contents(field)
     factor = field.mesh.domain.cells[0] // coarse.domain.cells[0]
@@ -31,6 +31,18 @@ def sampled_on(coarse: Hierarchy, field: Field) -> tuple[Field, Field]:
         targets = contents(means)[1][number], contents(points)[1][number]
         sample_centres(*tables, coarse.domain.dimension, factor, level.flags, arrays[number], *targets)
     return means, points
+
+
+def hidden_between(points: Field, field: Field) -> Field:
+    """The heights of features of a finer companion's field that its samples at `points` give no hint of. Collective."""
+    heights = Field(points.mesh)
+    factor = field.mesh.domain.cells[0] // points.mesh.domain.cells[0]
+    (storage, samples), (fine, arrays) = contents(points), contents(field)
+    for number, level in enumerate(storage.levels):
+        level.share_ghosts(samples[number])
+        geometry = fine.layouts[number].blocks, level.layout.blocks, points.mesh.domain.dimension, factor
+        measure_hidden(*geometry, level.flags, arrays[number], samples[number], contents(heights)[1][number])
+    return heights
 
 
 def spread_over(fine: Hierarchy, field: Field) -> Field:

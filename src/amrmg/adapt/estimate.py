@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from amrmg.adapt.companion import companion, sampled_on, spread_over
+from amrmg.adapt.companion import companion, hidden_between, sampled_on, spread_over
 from amrmg.adapt.problem import Discretisation, Fields, Problem
 from amrmg.adapt.wall_layers import missed_layers
 from amrmg.errors import InputError
@@ -32,6 +32,8 @@ Arrays = list[Doubles]
 
 WARM_REDUCTION = 0.05
 """Enough for a guess that is off by a few times the discretisation error."""
+# A feature between cell centres counts as missed if it is this much higher than the error at the centres.
+_STANDS_OUT = 10
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Estimate:
     compared: float  # the largest of `difference`
     missed: float  # the largest of `layers`
     difference: Arrays  # the error that the comparison shows
-    layers: Arrays  # the heights of layers that both meshes miss
+    layers: Arrays  # the heights of layers and peaks that fall between the cell centres
     roughness: Arrays  # the second differences of the error, which show how much of it is made on the spot
     rates: Arrays  # accuracy gained for the work of refining each cell, up to a factor
 
@@ -65,7 +67,7 @@ class Estimator:
         samples = {name: sampled_on(mesh, field) for name, field in solved.fields.items()}
         coarse = self.problem.on(mesh)
         other = coarse.improve({name: points.copy() for name, (_, points) in samples.items()}, WARM_REDUCTION)
-        return self._compare(solved, coarse, other.fields, samples, 1 / (2**self.problem.order - 1))
+        return self._compare(solved, coarse, other.fields, samples, {}, 1 / (2**self.problem.order - 1))
 
     def against_finer(self, solved: Result, discretisation: Discretisation, factor: int) -> Estimate:
         """Costs more than the solve, but sees what lies between the cell centres."""
@@ -76,7 +78,9 @@ class Estimator:
         reduction = min(max(0.1 * self.tolerance / (size or 1.0), 1e-10), 1e-3)
         other = second.improve({name: spread_over(fine, field) for name, field in solved.fields.items()}, reduction)
         samples = {name: sampled_on(mesh, field) for name, field in other.fields.items()}
-        return self._compare(solved, discretisation, solved.fields, samples, 1 / (1 - factor**-self.problem.order))
+        hidden = {name: hidden_between(samples[name][1], field) for name, field in other.fields.items()}
+        extrapolation = 1 / (1 - factor**-self.problem.order)
+        return self._compare(solved, discretisation, solved.fields, samples, hidden, extrapolation)
 
     def _compare(
         self,
@@ -84,6 +88,7 @@ class Estimator:
         coarse: Discretisation,
         values: Fields,
         samples: dict[str, tuple[Field, Field]],
+        hidden: Fields,
         extrapolation: float,
     ) -> Estimate:
         storage = storage_of(next(iter(values.values())).mesh)
@@ -97,8 +102,11 @@ class Estimator:
             if solved.removed_mean is not None:
                 error = _without_mean(storage, error)
             layers = self._layers(storage, solved.fields[name], name)
+            if hidden:
+                least = _STANDS_OUT * largest_magnitude(storage.levels, error)
+                layers = [np.maximum(a, b * (b > least)) for a, b in zip(layers, _arrays(hidden[name]), strict=True)]
             errors[name] = _largest(storage, [np.maximum(abs(a), b) for a, b in zip(error, layers, strict=True)])
-            roughness, rates = _local_errors(storage, error, truncation and _arrays(truncation[name]))
+            roughness, rates = _local_errors(storage, error, _arrays(truncation[name]) if truncation else None)
             parts.append([_weighted(storage, arrays, weights) for arrays in (error, layers, roughness, rates)])
         if len(parts) > 1:
             for difference, *_, rates in parts:
@@ -168,8 +176,8 @@ def _local_errors(storage: Storage, error: Arrays, truncation: Arrays | None) ->
         layout, grid = level.layout, level.layout.grid
         rough, inner = layout.zeros(), layout.zeros(np.uint8)
         level.share_ghosts(error[number])
-        axes = sum(1 << axis for axis in range(grid.dimension) if grid.shape[axis] > 2)
-        measure_roughness(layout.blocks, axes, level.flags, error[number], rough, inner)
+        scales = (grid.spacing[: grid.dimension].min() / grid.spacing) ** 2 * (grid.shape > 2)
+        measure_roughness(layout.blocks, scales, level.flags, error[number], rough, inner)
         widths = base.shape / grid.shape
         density = rough / widths.min() ** 2 if truncation is None else truncation[number]
         # Beside a wall or another level the residual shows the change of stencil, which does little harm.

@@ -30,7 +30,9 @@ def check_goal(options: Adapt, domain: Domain, unknowns: Sequence[str], paramete
     weight, indicator = replace(weight, non_negative=True), options.indicator
     if indicator in INDICATORS:
         if options.tolerance is None:
-            raise InputError("adapt.tolerance is missing: give it, or an indicator expression that says where to refine")
+            raise InputError(
+                "adapt.tolerance is missing: give it, or an indicator expression that says where to refine"
+            )
         return Goal(weight, None)
     if isinstance(indicator, str) and indicator.isidentifier() and indicator not in (*unknowns, *parameters):
         for near in difflib.get_close_matches(indicator.lower()[:100], INDICATORS, n=1):

@@ -24,7 +24,9 @@ class LinearProblem:
 
     order = 2
 
-    def __init__(self, equation: Equation, mesh: Hierarchy, options: Mapping[str, Any], monitor: Monitor | None) -> None:
+    def __init__(
+        self, equation: Equation, mesh: Hierarchy, options: Mapping[str, Any], monitor: Monitor | None
+    ) -> None:
         with mesh.comm.together():
             terms = check_equation(equation, mesh.domain)
             if terms.scope.fields:
@@ -33,7 +35,9 @@ class LinearProblem:
                     "give an expression or a function"
                 )
         self._equation, self._options, self._monitor = equation, options, monitor
-        self.has_jumps = any(term.may_jump for term in (*terms.diffusion, *terms.velocity, terms.reaction, terms.source))
+        self.has_jumps = any(
+            term.may_jump for term in (*terms.diffusion, *terms.velocity, terms.reaction, terms.source)
+        )
         self.walls = {terms.name: terms.walls}
         self.parameters = equation.parameters or {}
 
@@ -42,7 +46,9 @@ class LinearProblem:
 
 
 class _StagedSolver(Solver):
-    def __init__(self, equation: Equation, mesh: Hierarchy, options: Mapping[str, Any], monitor: Monitor | None) -> None:
+    def __init__(
+        self, equation: Equation, mesh: Hierarchy, options: Mapping[str, Any], monitor: Monitor | None
+    ) -> None:
         super().__init__(equation, mesh, **options)
         self._monitor = monitor
         self._residuals: list[float] = []

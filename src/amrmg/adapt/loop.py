@@ -90,7 +90,9 @@ class _Loop:
             result = current.discretisation.finish(current.result.fields)
         except ConvergenceError as failure:
             has_estimate = current is not None and failure.result.solution.mesh is current.mesh
-            raise ConvergenceError(str(failure), self._report(failure.result, current if has_estimate else None)) from None
+            raise ConvergenceError(
+                str(failure), self._report(failure.result, current if has_estimate else None)
+            ) from None
         result = self._report(result, current)
         shortfall = self._shortfall(current, limit)
         if shortfall:
@@ -124,7 +126,7 @@ class _Loop:
             estimate = _against_finer(estimator, current, used)
         if estimate.weighted <= estimator.tolerance and probe > used:
             earlier, estimate = estimate, _against_finer(estimator, current, probe)
-            self.was_misled = estimate.weighted > 2 * earlier.weighted
+            self.was_misled |= estimate.weighted > 2 * earlier.weighted
         return estimate
 
     def _refined(self, current: _Pass) -> Hierarchy:

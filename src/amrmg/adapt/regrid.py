@@ -63,7 +63,7 @@ def regrid(
         [rules.runs(storage, level, marks[level], buffers[level]) for marks in (tags, seeds) if marks is not None]
         for level in range(min(count, len(tags)))
     ]
-    gathered = mesh.comm.allgather(local)
+    gathered = mesh.comm.gather(local)
 
     def decide() -> list[LevelLayout] | None:
         found = [[np.concatenate(parts) for parts in zip(*level, strict=True)] for level in zip(*gathered, strict=True)]

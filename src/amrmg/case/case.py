@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from amrmg.adapt.options import Adapt
 from amrmg.case.table import naming_keys
 from amrmg.geometry.domain import Domain
 from amrmg.mesh.hierarchy import Hierarchy, simulate
@@ -14,6 +15,8 @@ from amrmg.operators.equation import Equation
 from amrmg.parallel.communicator import Communicator
 
 if TYPE_CHECKING:
+    from amrmg.adapt.loop import Progress
+    from amrmg.solvers.result import Result
     from amrmg.solvers.solver import Solver
 
 DOMAIN_KEYS = ("lower", "upper", "cells", "coordinates")
@@ -31,6 +34,7 @@ class Case:
     domain: Domain
     equation: Equation
     mesh_arguments: dict[str, Any]
+    adapt: Adapt | None
     solver_options: dict[str, Any]
     output: Output
     text: str  # as TOML, with the settings of the command line applied
@@ -49,6 +53,14 @@ class Case:
 
         with self._naming_keys():
             return Solver(self.equation, mesh, **self.solver_options, **more_options)
+
+    def solve_adaptively(self, mesh: Hierarchy, adapt: Adapt, progress: Progress, **more_options: Any) -> Result:
+        from amrmg.adapt.linear import LinearProblem
+        from amrmg.adapt.loop import solve_adaptively
+
+        with self._naming_keys():
+            problem = LinearProblem(self.equation, mesh, self.solver_options | more_options, None)
+            return solve_adaptively(problem, mesh, adapt, progress)
 
     def _naming_keys(self) -> AbstractContextManager[None]:
         """Within this, the library's complaints name the keys of the case file."""

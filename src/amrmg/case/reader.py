@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from amrmg import validation
+from amrmg.adapt.goal import check_goal
+from amrmg.adapt.options import Adapt
 from amrmg.case.boundaries import read_boundary
 from amrmg.case.case import DOMAIN_KEYS, MESH_KEYS, Case, Output
 from amrmg.case.document import apply_setting, from_toml, to_toml
@@ -25,10 +27,10 @@ from amrmg.operators.terms import check_equation
 from amrmg.parallel.communicator import Communicator
 from amrmg.solvers.options import Options
 
-FORMATS = ("hdf5",)
+FORMATS = ("hdf5", "png")
 TERM_KEYS = ("diffusion", "velocity", "reaction", "source", "exact", "initial")
 
-_PLANNED_FORMATS = ("plotfile", "png")
+_PLANNED_FORMATS = ("plotfile",)
 _COMMAND_LINE_OPTIONS = ("threads", "profile")
 _REFINEMENT_KEYS = ("level", "lower", "upper")
 
@@ -44,7 +46,9 @@ def parse_case(text: str, settings: Iterable[str] = (), *, source: str = "the ca
     document = from_toml(text, source)
     for setting in settings:
         apply_setting(document, setting)
-    root = Table("", document, required=("domain", "equation"), optional=("parameters", "mesh", "solver", "output"))
+    root = Table(
+        "", document, required=("domain", "equation"), optional=("parameters", "mesh", "adapt", "solver", "output")
+    )
     domain = _read_domain(root)
     unknowns = _read_unknowns(root, domain)
     if len(unknowns) > 1:
@@ -54,11 +58,14 @@ def parse_case(text: str, settings: Iterable[str] = (), *, source: str = "the ca
         domain=dataclasses.replace(domain, periodic=periodic),
         equation=equation,
         mesh_arguments=_read_mesh(root),
+        adapt=_read_adapt(root),
         solver_options=_read_solver(root),
         output=_read_output(root),
         text=to_toml(document),
     )
     check_equation(case.equation, case.domain)
+    if case.adapt is not None:
+        check_goal(case.adapt, case.domain, unknowns, equation.parameters or {})
     return case
 
 
@@ -111,6 +118,14 @@ def _read_refinement(key: str, content: object) -> Refinement:
         return Refinement(**table.entries)
     except InputError as problem:
         raise InputError(f"{key}.{str(problem).removeprefix('refine: ')}") from None
+
+
+def _read_adapt(root: Table) -> Adapt | None:
+    """An empty table turns adaptation off, so that `--set adapt={}` can."""
+    names = [field.name for field in dataclasses.fields(Adapt) if field.name != "costs"]
+    table = root.table("adapt", optional=names)
+    with naming_keys((table.key, names)):
+        return Adapt(**table.entries) if table.entries else None
 
 
 def _read_solver(root: Table) -> dict[str, Any]:

@@ -54,6 +54,13 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_case_arguments(check)
     check.add_argument("--ranks", type=_positive, metavar="N", help="the rank count to plan for (default: this job's)")
 
+    plot = command("plot", "draw a field with its patches, and the convergence history")
+    plot.add_argument("result", type=Path, metavar="RESULT", help="a result file, or the directory of a run")
+    plot.add_argument("--field", metavar="NAME", help="default: the first unknown")
+    plot.add_argument("--at", type=_plane, metavar="AXIS=VALUE", help="the plane in 3D (default: the middle of z)")
+    plot.add_argument("--outlines", choices=("level", "owner", "none"), default="level", help="how to colour patches")
+    plot.add_argument("--output", type=Path, metavar="FILE", help="default: a .png beside the result")
+
     command("compile", "fill the kernel cache ahead of a batch job")
 
     arguments = parser.parse_args(argv)
@@ -73,6 +80,14 @@ def _add_case_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="override a key of the case, as in --set 'domain.cells=[64,64]'; may be repeated",
     )
+
+
+def _plane(text: str) -> dict[str, float]:
+    axis, _, position = text.partition("=")
+    try:
+        return {axis.strip(): float(position)}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be an axis and a position, such as z=0.5, not {text!r}") from None
 
 
 def _positive(text: str) -> int:

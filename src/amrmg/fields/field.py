@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.errors import InputError
+from amrmg.fields.picture import gather_section
 from amrmg.fields.reductions import integral
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.patch import Patch
+from amrmg.pictures import drawing
 
 
 class Field:
@@ -83,6 +88,31 @@ class Field:
 
     def integral(self) -> float:
         return integral(self._storage.levels, self._arrays)
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        at: Mapping[str, float] | None = None,
+        outlines: str = "level",
+    ) -> Any:
+        """Show the field, or save its picture to `path`. Collective; rank 0 gets the matplotlib Figure.
+
+        A 3D field is cut `at` a plane such as {"z": 0.5}, by default the middle of z. Patch `outlines` are coloured
+        by "level" or "owner", or are "none".
+        """
+        section, pieces = gather_section(self, at)
+        figure = None
+        with self.mesh.comm.together():
+            if not isinstance(path, str | os.PathLike | None):
+                raise InputError(f"path must be a file name, not {path!r}")
+            if self.mesh.comm.rank == 0:
+                figure = drawing.draw(section, pieces, outlines=outlines, on_screen=path is None)
+                if path is None:
+                    drawing.show(figure)
+                else:
+                    drawing.save(figure, Path(path))
+        return figure
 
 
 def wrap(mesh: Hierarchy, storage: Storage, arrays: list[Doubles]) -> Field:

@@ -72,6 +72,7 @@ def _lay_out(
     # Through a Python file, HDF5 takes no locks (they fail on some NFS and Lustre mounts) and faults are OSErrors.
     with path.open("r+b") as raw, h5py.File(raw, "w") as file:
         file.create_group("amrmg").attrs.update({**metadata, "format": FORMAT_VERSION})
+        _describe_mesh(file.create_group("amrmg/mesh"), mesh, [name for name in arrays if name != _GHOST_ARRAY])
         root = file.create_group("VTKHDF")
         root.attrs["Type"] = np.bytes_("OverlappingAMR")
         root.attrs["Version"] = np.array([1, 0], dtype=np.int64)
@@ -86,6 +87,13 @@ def _lay_out(
             for name, dtype in arrays.items():
                 offsets[level.index, name] = _reserve(cell_data, name, dtype, int(level.cells))
     return offsets
+
+
+def _describe_mesh(group: Any, mesh: Hierarchy, fields: list[str]) -> None:
+    """What VTK's layout has no place for."""
+    group.attrs.update(vars(mesh.domain) | {"ratio": mesh.ratio[: mesh.domain.dimension], "fields": fields})
+    for level in mesh.levels:
+        group[f"owners{level.index}"] = level.owners.astype(np.int32)
 
 
 def _inclusive_boxes(boxes: NDArray[np.int64]) -> NDArray[np.int32]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from amrmg.kernels.compiled import Bytes, Doubles, Table, inlined, kernel
-from amrmg.kernels.tables import EXTENT, SHADED, SHARED, STRIDE, UNCOVERED, row_address
+from amrmg.kernels.tables import EXTENT, ON_LEVEL, SHADED, STRIDE, UNCOVERED, row_address
 
 
 @inlined
 def _between_points(flags: Bytes, cell: int, step: int) -> bool:
     """Whether both neighbours hold point values of this level; a covered cell holds a mean."""
     below, above = flags[cell - step], flags[cell + step]
-    return bool((below == UNCOVERED or below == SHARED) and (above == UNCOVERED or above == SHARED))
+    return bool((below & ON_LEVEL != 0) & (above & ON_LEVEL != 0) & ((below | above) & SHADED == 0))
 
 
 @inlined
@@ -64,8 +64,10 @@ def spread_cells(blocks: Table, coarse: Table, factor: int, values: Doubles, fin
 
 
 @kernel("estimate")
-def measure_roughness(blocks: Table, axes: int, flags: Bytes, values: Doubles, out: Doubles, inner: Bytes) -> None:
-    """The size of the second differences, and whether a cell has them along all the `axes`, given as bits."""
+def measure_roughness(
+    blocks: Table, scales: Doubles, flags: Bytes, values: Doubles, out: Doubles, inner: Bytes
+) -> None:
+    """The scaled sum of the second differences, and whether a cell has one along every axis with a scale."""
     for block in range(len(blocks)):
         for k in range(blocks[block, EXTENT + 2]):
             for j in range(blocks[block, EXTENT + 1]):
@@ -76,9 +78,33 @@ def measure_roughness(blocks: Table, axes: int, flags: Bytes, values: Doubles, o
                     total, complete = 0.0, 1
                     for axis in range(3):
                         step = blocks[block, STRIDE + axis]
-                        if axes >> axis & 1:
+                        if scales[axis]:
                             if _between_points(flags, cell, step):
-                                total += abs(values[cell - step] - 2 * values[cell] + values[cell + step])
+                                total += scales[axis] * (values[cell - step] - 2 * values[cell] + values[cell + step])
                             else:
                                 complete = 0
                     out[cell], inner[cell] = total, complete
+
+
+@kernel("estimate")
+def measure_hidden(
+    blocks: Table, coarse: Table, dimension: int, factor: int, flags: Bytes, u: Doubles, points: Doubles, out: Doubles
+) -> None:
+    """The range of the fine values in each coarse cell, where it far exceeds the steps between the coarse `points`."""
+    rows, planes = factor if dimension > 1 else 1, factor if dimension > 2 else 1
+    for block in range(len(blocks)):
+        for k in range(coarse[block, EXTENT + 2]):
+            for j in range(coarse[block, EXTENT + 1]):
+                for i in range(coarse[block, EXTENT]):
+                    cell = row_address(coarse, block, j, k) + i
+                    least = most = points[cell]
+                    for child in range(rows * planes):
+                        row = row_address(blocks, block, j * rows + child % rows, k * planes + child // rows)
+                        for fine in range(row + i * factor, row + (i + 1) * factor):
+                            least, most = min(least, u[fine]), max(most, u[fine])
+                    steps = 0.0
+                    for side in range(2 * dimension):
+                        beside = cell + coarse[block, STRIDE + (side >> 1)] * (2 * (side & 1) - 1)
+                        if flags[beside] & ON_LEVEL:
+                            steps += abs(points[beside] - points[cell])
+                    out[cell] = most - least if flags[cell] == UNCOVERED and most - least > 4 * steps else 0.0

@@ -156,6 +156,19 @@ class Communicator:
         ends = np.cumsum(lengths)
         return [pickle.loads(joined[end - size : end]) for size, end in zip(lengths, ends, strict=True)]
 
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value on rank 0, and an empty list on the others."""
+        if self.size == 1:
+            return [value]
+        payload = pickle.dumps(value)
+        lengths = np.zeros(self.size, dtype=np.int64)
+        length = np.array([len(payload)], dtype=np.int64)
+        self.wait([self.handle.Igather(length, lengths)])
+        joined = bytearray(int(lengths.sum()))
+        self.wait([self.handle.Igatherv(payload, [joined, lengths.tolist()] if self.rank == 0 else None)])
+        ends = np.cumsum(lengths)
+        return [pickle.loads(joined[end - size : end]) for size, end in zip(lengths, ends, strict=True) if size]
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run code that does not communicate; if it fails on any rank, raise that error on all."""

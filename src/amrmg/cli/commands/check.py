@@ -18,3 +18,5 @@ def execute(arguments: Namespace, comm: Communicator) -> None:
     memory = estimate_bytes(case.equation, mesh)
     say(f"{arguments.case or 'The built-in case'} is valid\n\n{mesh}\n")
     say(f"Memory for the solver's arrays: up to {in_bytes(memory.max())} per rank, {in_bytes(memory.sum())} in all")
+    if case.adapt is not None:
+        say("These figures are for the first mesh; [adapt] will refine it.")

@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 
 from amrmg.cli.console import say
+from amrmg.kernels import comparing, refining  # noqa: F401  (declares their kernels)
 from amrmg.parallel.communicator import Communicator
 from amrmg.solvers.compilation import compile_kernels
 

@@ -1,0 +1,28 @@
+"""Gathering a field for its picture."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from amrmg.pictures.section import Piece, Section
+
+if TYPE_CHECKING:
+    from amrmg.fields.field import Field
+    from amrmg.mesh.level import Level
+
+
+def gather_section(field: Field, at: Mapping[str, float] | None) -> tuple[Section, list[Piece]]:
+    """Only rank 0 gets the pieces. Collective."""
+    mesh = field.mesh
+
+    def read(level: Level, box: int) -> Any:
+        return field[level.patches[box]] if level.owners[box] == mesh.comm.rank else None
+
+    own = []
+    with mesh.comm.together():
+        section = Section.through(mesh.domain, at)
+        for level in mesh.levels:
+            own += section.pieces(level.index, level.shape.tolist(), level.boxes, level.owners, partial(read, level))
+    return section, [piece for pieces in mesh.comm.gather(own) for piece in pieces]

@@ -1,0 +1,1 @@
+"""Pictures of fields and of convergence, from plain arrays. Matplotlib is loaded only to draw."""
