@@ -109,6 +109,8 @@ class Solver:
                 for level in operator.levels:
                     sample_cells(self._terms.initial, level.layout, level.u, level.given)
         else:
+            for array in guess:  # spare arrays may hold an earlier answer
+                array.fill(0)
             return True
         from_zero = self._require_finite("u", guess) == 0
         operator.average_down(guess)
