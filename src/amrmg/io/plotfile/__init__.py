@@ -1,0 +1,1 @@
+"""AMReX plotfiles: what the Pele codes write, and yt and VisIt read."""
