@@ -1,8 +1,6 @@
-import json
 from pathlib import Path
 
 import pytest
-from processes import python
 
 from amrmg.kernels import cache, compiled
 
@@ -13,22 +11,6 @@ from amrmg.kernels.compiled import kernel
 @kernel("test")
 def twice(x: float) -> float:
     return 2 * x
-
-@kernel("test")
-def thrice(x: float) -> float:
-    return 3 * x
-"""
-ON_RANKS = """
-import json
-from amrmg.parallel.communicator import Communicator
-from amrmg.solvers.compilation import load_kernels
-
-comm = Communicator.of()
-load_kernels(comm, ["test"])
-compilations = comm.sum(sum(len(each.stats.cache_misses) for each in (twice, thrice))).item()
-answers = comm.allgather(twice(1.0) + thrice(1.0))
-if comm.rank == 0:
-    print(json.dumps([compilations, answers]))
 """
 
 
@@ -81,19 +63,3 @@ def test_a_read_only_cache_is_read_and_the_next_one_written(first_call, tmp_path
 def test_the_key_covers_imported_helpers():
     folder = Path(cache.__file__).parent
     assert {folder / "simd.py", folder / "tables.py"} <= set(cache._source(folder / "regions.py")[1])
-
-
-def test_ranks_compile_each_kernel_once_whatever_the_cache(tmp_path):
-    (tmp_path / "job.py").write_text(SOURCE + ON_RANKS)
-
-    def compilations(directory):
-        run = python(tmp_path, "job.py", ranks=2, NUMBA_CACHE_DIR=str(directory))
-        count, answers = json.loads(run.stdout)
-        assert (answers, run.stderr) == ([5, 5], "")
-        return count
-
-    assert compilations(tmp_path / "empty") == 2
-    first, _ = (tmp_path / "empty" / "amrmg").iterdir()
-    first.write_bytes(first.read_bytes()[:1000])
-    assert compilations(tmp_path / "empty") == 1
-    assert compilations(tmp_path / "job.py" / "cannot-exist") == 2

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Iterable
+from importlib import import_module
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -44,5 +47,15 @@ def _shared_code(comm: Communicator, variants: list[compiled.Variant]) -> dict[i
     return {number: code for rank in compilers for number, code in shares[rank].items()}
 
 
+def _all_groups() -> list[str]:
+    for module in pkgutil.iter_modules([str(Path(compiled.__file__).parent)]):
+        import_module(f"amrmg.kernels.{module.name}")
+    return compiled.groups()
+
+
+def all_variants() -> list[compiled.Variant]:
+    return compiled.variants(_all_groups(), (np.float32, np.float64))
+
+
 def compile_kernels(comm: Communicator) -> None:
-    load_kernels(comm, compiled.groups(), (np.float32, np.float64))
+    load_kernels(comm, _all_groups(), (np.float32, np.float64))
