@@ -4,13 +4,14 @@ PYTHON ?= python3
 RANKS ?= 2
 # The launcher ends the parallel tests after this many seconds, should they hang.
 MPI_TEST_SECONDS ?= 400
+SITE_MPIRUN ?= mpirun
 
 BIN := .venv/bin
 comma := ,
 install = $(BIN)/python -m pip install -q --disable-pip-version-check -e '.[$(1)]' || \
 	{ echo "If pip had to build a package (pymetis, on ARM Linux), it needs: sudo apt install g++ python3-dev" >&2; exit 1; }
 
-.PHONY: run test lint test-serial test-parallel
+.PHONY: run test lint test-serial test-parallel test-slurm test-site-mpi
 .NOTPARALLEL:
 
 run: .venv/.run-installed
@@ -30,6 +31,17 @@ test-serial: .venv/.test-installed
 test-parallel: .venv/.test-installed
 	MPIEXEC_TIMEOUT=$(MPI_TEST_SECONDS) $(BIN)/mpirun -n 3 \
 		$(BIN)/python -m pytest -q --with-mpi -p no:cacheprovider parallel/tests
+
+# Optional: the Slurm job scripts under a private one-node Slurm. Needs Debian's slurmctld, slurmd, slurm-client and munge.
+test-slurm: .venv/.test-installed
+	$(BIN)/python -m pytest -q parallel/slurm
+
+# Optional: the parallel tests under another MPI, such as Debian's openmpi-bin, in an environment without the mpich wheel.
+test-site-mpi: | $(BIN)/pip
+	$(PYTHON) -m venv .venv-site-mpi
+	.venv-site-mpi/bin/python -m pip install -q --disable-pip-version-check -e . hypothesis pytest pytest-mpi
+	MPIEXEC_TIMEOUT=$(MPI_TEST_SECONDS) $(SITE_MPIRUN) -n 3 \
+		.venv-site-mpi/bin/python -m pytest -q --with-mpi -p no:cacheprovider parallel/tests
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -16,9 +16,7 @@ set -euo pipefail
 # If mpi4py is to use the site's MPI library, load its module here and set AMRMG_SRUN_MPI to the
 # site's choice from `srun --mpi=list`. The mpich wheel speaks pmi2.
 python="${AMRMG_VENV:-$SLURM_SUBMIT_DIR/.venv}/bin/python"
-launch=(srun --mpi="${AMRMG_SRUN_MPI:-pmi2}" --kill-on-bad-exit)
-
-# Compile on a compute node, for its CPU, before the other ranks start.
-"${launch[@]}" --nodes=1 --ntasks=1 "$python" -m amrmg compile
+# --wait ends the job if a rank dies. --kill-on-bad-exit would too, but it can hide amrmg's exit code.
+launch=(srun --mpi="${AMRMG_SRUN_MPI:-pmi2}" --kill-on-bad-exit=0 --wait=10)
 
 "${launch[@]}" "$python" -m amrmg run --output "amrmg-output-$SLURM_JOB_ID" "$@"

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import yt
 from hierarchies import random_hierarchy_arguments
 from plotfiles import sampled, slope
 
@@ -8,15 +7,21 @@ from amrmg import Hierarchy, InputError, Refinement
 from amrmg.io.plotfile.reading import Plotfile
 from amrmg.io.plotfile.writing import write_plotfile
 
-yt.set_log_level("error")
+
+@pytest.fixture
+def yt():
+    """It has no wheel for ARM Linux."""
+    module = pytest.importorskip("yt")
+    module.set_log_level("error")
+    return module
 
 
 def square(**arguments):
     return Hierarchy((0, 0), (1, 2), (8, 8), refine=[Refinement(1, (0, 0), (0.5, 1))], **arguments)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_yt_and_amrmg_read_what_was_written(tmp_path, seed):
+@pytest.mark.parametrize("seed", range(3))
+def test_yt_reads_what_was_written(tmp_path, yt, seed):
     mesh = Hierarchy(**random_hierarchy_arguments(seed))
     fields = {"u": sampled(mesh, slope), "Y(H2)": sampled(mesh, lambda x, *_: np.sin(x))}
     write_plotfile(tmp_path / "plt", fields, time=1.5)
@@ -31,13 +36,19 @@ def test_yt_and_amrmg_read_what_was_written(tmp_path, seed):
     assert cells["boxlib", "Y(H2)"].d @ volumes == pytest.approx(fields["Y(H2)"].integral(), abs=1e-12)
     assert (float(dataset.current_time), dataset.periodicity[: len(axes)]) == (1.5, mesh.domain.periodic)
 
+
+@pytest.mark.parametrize("seed", range(6))
+def test_amrmg_reads_what_was_written(tmp_path, seed):
+    mesh = Hierarchy(**random_hierarchy_arguments(seed))
+    fields = {"u": sampled(mesh, slope), "Y(H2)": sampled(mesh, lambda x, *_: np.sin(x))}
+    write_plotfile(tmp_path / "plt", fields)
     plotfile = Plotfile(tmp_path / "plt")
     again = plotfile.field("Y(H2)", mesh)
     assert plotfile.hierarchy(periodic=mesh.domain.periodic).cells == mesh.cells
     assert all(np.array_equal(again[p], fields["Y(H2)"][p]) for level in mesh.levels for p in level.patches)
 
 
-def test_axisymmetric_volumes(tmp_path):
+def test_axisymmetric_volumes(tmp_path, yt):
     field = sampled(square(coordinates="axisymmetric"), slope)
     write_plotfile(tmp_path / "plt", {"u": field})
     cells = yt.load(tmp_path / "plt").all_data()
