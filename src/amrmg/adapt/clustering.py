@@ -29,8 +29,12 @@ def _best_cut(points: Tiles, sides: list[int]) -> tuple[int, int]:
     longest_first = sorted((axis for axis in range(3) if sides[axis] > 1), key=lambda axis: (-sides[axis], -axis))
     signatures = {}
     for axis in longest_first:
-        # Not a histogram: two small clusters on a deep level may be millions of tiles apart.
-        planes, signatures[axis] = np.unique(points[axis], return_counts=True)
+        # Two small clusters on a deep level may be millions of tiles apart, too many for a histogram.
+        if sides[axis] > points.shape[1]:
+            planes = np.unique(points[axis])
+        else:
+            signatures[axis] = np.bincount(points[axis])
+            planes = signatures[axis].nonzero()[0]
         if len(planes) < sides[axis]:
             after_holes = planes[1:][np.diff(planes) > 1]
             return axis, int(after_holes[abs(2 * after_holes - sides[axis]).argmin()])
@@ -38,10 +42,10 @@ def _best_cut(points: Tiles, sides: list[int]) -> tuple[int, int]:
     for axis, signature in signatures.items():
         if sides[axis] < 4:
             continue
-        curvature = np.diff(signature, 2)
+        curvature = signature[2:] - 2 * signature[1:-1] + signature[:-2]
         cuts = np.arange(2, sides[axis] - 1)
         # Central cuts are preferred, since ragged signatures would otherwise be peeled a slice at a time.
-        strength = abs(np.diff(curvature)) * (curvature[1:] * curvature[:-1] < 0) * np.minimum(cuts, sides[axis] - cuts)
+        strength = abs(curvature[1:] - curvature[:-1]) * (curvature[1:] * curvature[:-1] < 0) * np.minimum(cuts, sides[axis] - cuts)
         if strength.max() > best:
             best, choice = float(strength.max()), (axis, int(cuts[strength.argmax()]))
     return choice

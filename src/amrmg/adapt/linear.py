@@ -34,6 +34,8 @@ class LinearProblem:
                     f"equation.{terms.name}: a Field is tied to its mesh, so it cannot be a term when the mesh adapts; "
                     "give an expression or a function"
                 )
+        if not terms.scope.functions:
+            equation = replace(equation, source=terms.source.form)  # derived from `exact` once, not on every mesh
         self._equation, self._options, self._monitor = equation, options, monitor
         self.has_jumps = any(
             term.may_jump for term in (*terms.diffusion, *terms.velocity, terms.reaction, terms.source)

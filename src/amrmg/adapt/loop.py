@@ -146,6 +146,7 @@ class _Loop:
             mesh,
             marks.due,
             seeds=marks.overdue,
+            twice=marks.twice,
             storage=storage,
             max_level=self.max_level,
             keep=regions_of(mesh),

@@ -7,7 +7,7 @@ product is the rate Q. The threshold is set in each pass so that E falls by the 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +27,8 @@ _DROPPED_BITS = 49
 _ROUGH_SHARE = 0.25
 _WORST_SHARE = 0.7
 _WORTH_REFINING = 0.2
+# An error that needs more than this many further levels is given two in one pass.
+_LEAP = 3
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Marks:
 
     due: Masks
     overdue: Masks
+    twice: Masks = field(default_factory=list)  # refined by two levels at once
 
     def force(self, masks: Masks) -> None:
         for due, overdue, mask in zip(self.due, self.overdue, masks, strict=True):
@@ -46,12 +49,15 @@ def mark(estimate: Estimate, tolerance: float, *, gain: float, max_level: int, s
     """`gain` is the factor on the error of a refined cell. If progress has `stalled`, the worst cells are added."""
     layers = [heights > tolerance for heights in estimate.layers]
     marks = Marks(layers, [mask.copy() for mask in layers])
+    marks.twice.extend(heights * gain**_LEAP > tolerance for heights in estimate.layers)
     if estimate.compared <= tolerance:
         return marks
     due, overdue = _thresholds(estimate, _AIM * tolerance / estimate.compared, gain, max_level)
     for level, rates in enumerate(estimate.rates):
         marks.due[level] |= rates >= due
         marks.overdue[level] |= rates >= overdue
+        if estimate.compared * gain**_LEAP > tolerance:
+            marks.twice[level] |= rates >= overdue
     # E is an integral, and overlooks a small spot with a large error, such as a singular corner.
     marks.force([rough > max(tolerance, _ROUGH_SHARE * estimate.compared) for rough in estimate.roughness])
     if stalled or due == math.inf:

@@ -41,6 +41,7 @@ def regrid(
     costs: Costs | None = None,
     keep: Sequence[Boxes] = (),
     seeds: Tags | None = None,
+    twice: Tags = (),
     fill: float = 0.7,
     min_box: int = 8,
     halvable: bool = False,
@@ -51,18 +52,19 @@ def regrid(
     belong to a coarsened copy of the mesh. Ghosts are ignored. Level l + 1 lies over the tagged cells of level l,
     covered or not, and `buffer` cells around them (one number, or one per level); over `keep[l]`, boxes in its own
     cells; and wherever finer levels need it for nesting. With `seeds`, only groups of tags that touch one count.
+    Cells tagged in `twice` get two finer levels at once.
 
     Clusters are at least `fill` full and made of tiles `min_box` fine cells wide. `costs(patch)` is a new patch's
     work, by default its cells; it is called on rank 0. A `halvable` mesh is still well nested with cells twice as wide.
     """
     storage = storage or storage_of(mesh)
     rules = _Rules.of(mesh, fill, min_box, halvable)
-    count = min(len(mesh.levels), max_level)
-    buffers = [buffer] * count if isinstance(buffer, int | np.integer) else buffer
-    local = [
-        [rules.runs(storage, level, marks[level], buffers[level]) for marks in (tags, seeds) if marks is not None]
-        for level in range(min(count, len(tags)))
-    ]
+    buffers = [buffer] * len(mesh.levels) if isinstance(buffer, int | np.integer) else buffer
+    local = []
+    for level in range(min(len(mesh.levels) + bool(twice), max_level)):
+        ahead = rules.runs(storage, twice, level - 1, level, buffers)
+        kinds = (rules.runs(storage, marks, level, level, buffers) for marks in (tags, seeds) if marks is not None)
+        local.append([np.concatenate([runs, ahead]) for runs in kinds])
     gathered = mesh.comm.gather(local)
 
     def decide() -> list[LevelLayout] | None:
@@ -115,12 +117,15 @@ class _Rules:
         """The tiles that boxes of a level's cells reach when grown."""
         return coarsen(wrap(grow(boxes, width), self._shape(level), self.mesh.levels[0].period), self.tile)
 
-    def runs(self, storage: Storage, level: int, tags: NDArray[Any], buffer: int) -> Boxes:
-        layout = storage.layouts[level]
-        cells = tagged_runs(layout, np.logical_and(tags, storage.levels[level].flags & OWN))
+    def runs(self, storage: Storage, tags: Tags, tagged: int, level: int, buffers: Sequence[int]) -> Boxes:
+        """The tiles of `level` over the tags of the level `tagged`."""
+        if not 0 <= tagged < min(len(tags), len(storage.layouts)):
+            return no_boxes()
+        layout = storage.layouts[tagged]
+        cells = tagged_runs(layout, np.logical_and(tags[tagged], storage.levels[tagged].flags & OWN))
         if not len(cells):
             return cells
-        return as_runs(self._spans(level, cells * (self._shape(level) // layout.grid.shape), buffer))
+        return as_runs(self._spans(level, cells * (self._shape(level) // layout.grid.shape), buffers[tagged]))
 
     def seeded(self, level: int, runs: Boxes, seeds: Boxes | None = None) -> Boxes:
         if seeds is None:
