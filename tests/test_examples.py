@@ -12,6 +12,8 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 CASES = {
     "cooling_fin": ("T", "integral", pytest.approx(math.tanh(8) / 8, rel=5e-4)),
     "gaussian_charge": ("phi", "max", pytest.approx(1 / ((2 * math.pi) ** 1.5 * 0.1), rel=5e-3)),
+    "adaptive_peak": ("u", "error_max", pytest.approx(0, abs=1e-4)),
+    "boundary_layer": ("u", "integral", pytest.approx(1e-4, rel=0.02)),
     "square_duct_flow": ("w", "integral", pytest.approx(0.0351443, rel=2e-4)),
 }
 

@@ -45,7 +45,11 @@ def _best_cut(points: Tiles, sides: list[int]) -> tuple[int, int]:
         curvature = signature[2:] - 2 * signature[1:-1] + signature[:-2]
         cuts = np.arange(2, sides[axis] - 1)
         # Central cuts are preferred, since ragged signatures would otherwise be peeled a slice at a time.
-        strength = abs(curvature[1:] - curvature[:-1]) * (curvature[1:] * curvature[:-1] < 0) * np.minimum(cuts, sides[axis] - cuts)
+        strength = (
+            abs(curvature[1:] - curvature[:-1])
+            * (curvature[1:] * curvature[:-1] < 0)
+            * np.minimum(cuts, sides[axis] - cuts)
+        )
         if strength.max() > best:
             best, choice = float(strength.max()), (axis, int(cuts[strength.argmax()]))
     return choice

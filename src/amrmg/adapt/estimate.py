@@ -23,7 +23,6 @@ from amrmg.geometry.boxes import vector
 from amrmg.kernels.comparing import measure_roughness
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
-from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.operators.sampling import sample_cells
 from amrmg.operators.terms import Term
 from amrmg.solvers.result import Result
@@ -34,6 +33,7 @@ WARM_REDUCTION = 0.05
 """Enough for a guess that is off by a few times the discretisation error."""
 # A feature between cell centres counts as missed if it is this much higher than the error at the centres.
 _STANDS_OUT = 10
+_NEAR_PEAK, _NOTICEABLE = 0.7, 0.05
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,13 @@ class Estimate:
     def weighted(self) -> float:
         return max(self.compared, self.missed)
 
+    def has_singular_point(self) -> bool:
+        """Whether much of the error is made in the few cells around one point. Collective."""
+        comm = self.storage.comm
+        roughest = comm.max(max(array.max() for array in self.roughness))
+        count = comm.sum(sum(np.count_nonzero(array > _NEAR_PEAK * roughest) for array in self.roughness))[0]
+        return bool(roughest > _NOTICEABLE * self.compared and count <= 2 ** self.storage.layouts[0].grid.dimension)
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -69,8 +76,8 @@ class Estimator:
         other = coarse.improve({name: points.copy() for name, (_, points) in samples.items()}, WARM_REDUCTION)
         return self._compare(solved, coarse, other.fields, samples, {}, 1 / (2**self.problem.order - 1))
 
-    def against_finer(self, solved: Result, discretisation: Discretisation, factor: int) -> Estimate:
-        """Costs more than the solve, but sees what lies between the cell centres."""
+    def against_finer(self, solved: Result, discretisation: Discretisation, factor: int, order: int) -> Estimate:
+        """Costs more than the solve, but sees between the cell centres, and depends little on the error's `order`."""
         mesh = solved.solution.mesh
         fine = companion(mesh, finer=factor)
         second = self.problem.on(fine)
@@ -79,7 +86,7 @@ class Estimator:
         other = second.improve({name: spread_over(fine, field) for name, field in solved.fields.items()}, reduction)
         samples = {name: sampled_on(mesh, field) for name, field in other.fields.items()}
         hidden = {name: hidden_between(samples[name][1], field) for name, field in other.fields.items()}
-        extrapolation = 1 / (1 - factor**-self.problem.order)
+        extrapolation = 1 / (1 - factor**-order)
         return self._compare(solved, discretisation, solved.fields, samples, hidden, extrapolation)
 
     def _compare(
@@ -184,11 +191,3 @@ def _local_errors(storage: Storage, error: Arrays, truncation: Arrays | None) ->
         rates.append(np.where(inner, density * widths.prod(), 0.0))
         roughness.append(rough)
     return roughness, rates
-
-
-def probing_factor(mesh: Hierarchy, cells: int, side: int) -> int:
-    """The finest companion that has at most `cells`; beyond a factor of 4, also at most `side` along an axis."""
-    factor, longest = 1, int(mesh.levels[-1].shape.max())
-    while mesh.cells * (2 * factor) ** mesh.domain.dimension <= cells and (factor < 4 or 2 * factor * longest <= side):
-        factor *= 2
-    return factor

@@ -10,9 +10,10 @@ from typing import Any
 
 from amrmg.adapt.options import INDICATORS, Adapt
 from amrmg.errors import InputError
-from amrmg.expressions import parse
 from amrmg.geometry.domain import Domain
-from amrmg.operators.term import Function, Scope, Term
+from amrmg.operators.equation import Equation
+from amrmg.operators.term import Scope, Term
+from amrmg.operators.term_reader import TermReader
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,10 @@ class Goal:
 
 
 def check_goal(options: Adapt, domain: Domain, unknowns: Sequence[str], parameters: Mapping[str, float | str]) -> Goal:
-    weight = _term("adapt.weight", options.weight, Scope(domain.axes), parameters)
+    reader = _OptionReader(domain, unknowns, parameters)
+    weight = reader.option("weight", options.weight)
+    if weight.follows_unknowns:
+        raise InputError("adapt.weight cannot depend on the unknowns")
     if weight.constant is not None and not 0 < weight.constant < math.inf:
         raise InputError(f"adapt.weight must be positive and finite, not {weight.constant:g}")
     weight, indicator = replace(weight, non_negative=True), options.indicator
@@ -37,11 +41,18 @@ def check_goal(options: Adapt, domain: Domain, unknowns: Sequence[str], paramete
     if isinstance(indicator, str) and indicator.isidentifier() and indicator not in (*unknowns, *parameters):
         for near in difflib.get_close_matches(indicator.lower()[:100], INDICATORS, n=1):
             raise InputError(f"adapt.indicator cannot be {indicator!r}; did you mean '{near}'?")
-    return Goal(weight, _term("adapt.indicator", indicator, Scope(domain.axes, tuple(unknowns)), parameters))
+    return Goal(weight, reader.option("indicator", indicator))
 
 
-def _term(name: str, given: Any, scope: Scope, parameters: Mapping[str, float | str]) -> Term:
-    arguments = (*scope.axes, *scope.unknowns)
-    if not callable(given):
-        return Term(name, scope, parse(given, name, (*arguments, *scope.gradients), parameters))
-    return Term(name, scope, scope.refer_to(Function(name, given, arguments)))
+class _OptionReader(TermReader):
+    """Reads expressions and functions by the same rules as an equation's."""
+
+    def __init__(self, domain: Domain, unknowns: Sequence[str], parameters: Mapping[str, float | str]) -> None:
+        super().__init__(Equation(parameters=parameters), domain, Scope(domain.axes, tuple(unknowns)))
+        self.prefix = "adapt"
+
+    def option(self, key: str, given: Any) -> Term:
+        term = Term(f"adapt.{key}", self.scope, self._form(key, given))
+        if "t" in term.needs or not term.needs.isdisjoint(self.scope.fields):
+            raise InputError(f"{term.name} cannot depend on t or on a Field")
+        return term

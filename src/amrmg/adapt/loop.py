@@ -11,16 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from amrmg.adapt.estimate import WARM_REDUCTION, Estimate, Estimator, probing_factor
+from amrmg.adapt.estimate import WARM_REDUCTION, Estimate, Estimator
 from amrmg.adapt.goal import check_goal
+from amrmg.adapt.judge import Judge
 from amrmg.adapt.marking import Marks, mark
 from amrmg.adapt.migration import migrate
 from amrmg.adapt.options import Adapt
 from amrmg.adapt.problem import Discretisation, Problem
-from amrmg.adapt.regrid import can_be_halved, recut, regions_of, regrid
+from amrmg.adapt.regrid import recut, regions_of, regrid
 from amrmg.adapt.rules import tags_by_rule
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.fields.storage import storage_of
+from amrmg.geometry.boxes import volumes
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
 from amrmg.mesh.refinement import require_representable
@@ -31,10 +33,6 @@ from amrmg.solvers.result import Result
 Progress = Callable[[dict[str, Any]], None]
 
 _COLD_REDUCTION = 1e-8
-# A coarser companion needs this many cells of level 0 along each axis to say anything.
-_FEWEST_TO_HALVE = 16
-# Before a small mesh is accepted, a much finer one looks for features that fell between its cell centres.
-_PROBE_CELLS, _PROBE_SIDE = 2**18, 2**14
 _PROGRESS = 0.85
 _PATIENCE = 3
 
@@ -62,14 +60,12 @@ class _Loop:
         self.problem, self.options, self.progress = problem, options, progress
         with mesh.comm.together():
             goal = check_goal(options, mesh.domain, list(problem.walls), problem.parameters)
-        self.rule, self.estimator = goal.rule, None
+        self.rule, self.judge = goal.rule, None
         if options.tolerance is not None:
             indicator = "richardson" if options.indicator == "richardson" else "truncation"
-            self.estimator = Estimator(problem, goal.weight, indicator, options.tolerance)
+            self.judge = Judge(Estimator(problem, goal.weight, indicator, options.tolerance), mesh)
         self.max_level = _deepest_level(mesh, options.max_level)
-        suits = not problem.has_jumps and min(mesh.domain.cells) >= _FEWEST_TO_HALVE
-        self.halvable = self.estimator is not None and suits and can_be_halved(mesh)
-        self.was_misled = False
+        self.halvable = self.judge is not None and self.judge.halves
         self.passes: list[dict[str, Any]] = []
         self.estimates: list[float] = []
         self.seconds: Counter[str] = Counter()
@@ -107,35 +103,21 @@ class _Loop:
             guess = dict(zip(last.result.fields, fields, strict=True))
         result = discretisation.improve(guess, WARM_REDUCTION if last else _COLD_REDUCTION)
         current = _Pass(mesh, discretisation, result, moved)
-        if self.estimator:
-            current.estimate = self._estimate(self.estimator, current)
+        if self.judge:
+            current.estimate = self.judge.estimate(result, discretisation)
             self.estimates.append(current.estimate.weighted)
         if last:
             self.seconds.update(last.result.seconds)
         self._record(current)
         return current
 
-    def _estimate(self, estimator: Estimator, current: _Pass) -> Estimate:
-        probe = probing_factor(current.mesh, _PROBE_CELLS, _PROBE_SIDE)
-        estimate, used = None, 1
-        if self.halvable and not (self.was_misled and probe > 1):
-            with suppress(ConvergenceError):  # the coarser problem may have no solution
-                estimate = estimator.against_coarser(current.result)
-        if estimate is None:
-            used = max(probe, 2) if self.was_misled else 2
-            estimate = _against_finer(estimator, current, used)
-        if estimate.weighted <= estimator.tolerance and probe > used:
-            earlier, estimate = estimate, _against_finer(estimator, current, probe)
-            self.was_misled |= estimate.weighted > 2 * earlier.weighted
-        return estimate
-
     def _refined(self, current: _Pass) -> Hierarchy:
         mesh, estimate, options = current.mesh, current.estimate, self.options
         storage = estimate.storage if estimate else storage_of(mesh)
-        if estimate and self.estimator:
+        if estimate and self.judge:
             gain = float(mesh.ratio.max()) ** -self.problem.order
-            stalled = self._passes_without_progress() > 0 and estimate.missed < estimate.compared
-            marks = mark(estimate, self.estimator.tolerance, gain=gain, max_level=self.max_level, stalled=stalled)
+            stalled = self._has_stalled(1) and estimate.missed < estimate.compared
+            marks = mark(estimate, self.judge.tolerance, gain=gain, max_level=self.max_level, stalled=stalled)
         else:
             marks = Marks(*([layout.zeros(np.bool_) for layout in storage.layouts] for _ in range(2)))
         if self.rule:
@@ -157,23 +139,21 @@ class _Loop:
             halvable=self.halvable,
         )
 
-    def _passes_without_progress(self) -> int:
-        best, since = np.inf, 0
-        for value in self.estimates:
-            best, since = (value, 0) if value < _PROGRESS * best else (best, since + 1)
-        return since
+    def _has_stalled(self, passes: int) -> bool:
+        return len(self.estimates) > passes and self.estimates[-1] > _PROGRESS * max(self.estimates[-1 - passes : -1])
 
     def _dead_end(self, current: _Pass) -> str:
         """Why more passes would be in vain, if they would. An error may also stand still until a layer is resolved."""
         mesh, estimate = current.mesh, current.estimate
-        if not (estimate and self.estimator) or estimate.weighted <= self.estimator.tolerance:
+        if not (estimate and self.judge) or estimate.weighted <= self.judge.tolerance:
             return ""
-        if self._passes_without_progress() < _PATIENCE:
+        if not self._has_stalled(_PATIENCE):
             return ""
         if len(mesh.levels) > self.max_level:
             return self._level_limit()
         fixed = [axis for axis, step in zip(mesh.domain.axes, mesh.ratio, strict=False) if step == 1]
-        if fixed and self.passes[-1]["cells"] > 3 * self.passes[-1 - _PATIENCE]["cells"]:
+        # Levels that close in on a layer stay small; those that chase an error along a fixed axis grow.
+        if fixed and mesh.levels[-1].cells > 4 * mesh.levels[-1 - _PATIENCE :][0].cells:
             return f"refining no longer lowers it; mesh.ratio is 1 along {' and '.join(fixed)}, so add cells there"
         return ""
 
@@ -183,9 +163,9 @@ class _Loop:
         return f"refinement has reached adapt.max_level = {self.max_level}"
 
     def _shortfall(self, current: _Pass, limit: str) -> str:
-        if current.estimate and self.estimator and current.estimate.weighted > self.estimator.tolerance:
+        if current.estimate and self.judge and current.estimate.weighted > self.judge.tolerance:
             return (
-                f"the estimated error is {current.estimate.weighted:.3g} (wanted {self.estimator.tolerance:.3g}), "
+                f"the estimated error is {current.estimate.weighted:.3g} (wanted {self.judge.tolerance:.3g}), "
                 f"but {limit or self._level_limit()}"
             )
         return limit and f"the indicator asks for more refinement, but {limit}"
@@ -193,7 +173,7 @@ class _Loop:
     def _record(self, current: _Pass) -> None:
         mesh = current.mesh
         owners = np.concatenate([level.owners for level in mesh.levels])
-        cells = np.concatenate([np.diff(level.boxes, axis=1).prod(axis=2).ravel() for level in mesh.levels])
+        cells = np.concatenate([volumes(level.boxes) for level in mesh.levels])
         figures = {
             "levels": len(mesh.levels),
             "cells": mesh.cells,
@@ -211,14 +191,6 @@ class _Loop:
         seconds["adapt"] = max(perf_counter() - self.started - sum(seconds.values()), 0.0)
         errors = current.estimate.errors if current and current.estimate else {}
         return replace(result, seconds=seconds, error_estimates=errors, passes=tuple(self.passes))
-
-
-def _against_finer(estimator: Estimator, current: _Pass, factor: int) -> Estimate:
-    try:
-        return estimator.against_finer(current.result, current.discretisation, factor)
-    except ConvergenceError as failure:
-        kept = replace(current.result, status="not_converged")
-        raise ConvergenceError(f"{failure}; this was on the finer mesh that estimates the error", kept) from None
 
 
 def _deepest_level(mesh: Hierarchy, max_level: int) -> int:

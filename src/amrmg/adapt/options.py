@@ -22,7 +22,7 @@ class Adapt:
     """How to refine. Give a `tolerance`, a rule as the `indicator`, or both.
 
     `tolerance` is the wanted max-norm error. `indicator` is "truncation", "richardson", or a rule that is true where
-    cells must be refined: an expression, or a function of the coordinates followed by the unknowns. `weight` is a
+    cells must be refined: an expression or function, which may use the unknowns and their gradients. `weight` is a
     term that says how much errors matter at each place; only its ratios count. `max_level` and `max_cells` are limits.
 
     Patches reach `buffer` cells beyond the tagged ones, are at least `fill` full of wanted cells, and are made of

@@ -57,7 +57,7 @@ def execute(arguments: Namespace, comm: Communicator) -> None:
     _report(summary)
     if result.profile is not None:
         say(f"\n{result.profile}\n")
-    say(f"Wrote {' and '.join(map(str, paths.values()))}")
+    say(f"Wrote {', '.join(map(str, paths.values()))}")
     if failure is not None:
         raise failure
 
