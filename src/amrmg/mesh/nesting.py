@@ -1,10 +1,11 @@
 """Growing the regions of the levels until interpolation at every coarse-fine face has the cells it needs.
 
-A level's footprint is the set of coarser cells that it covers. Two rules hold afterwards:
+A level's footprint is the set of coarser cells that it covers. Three rules hold afterwards:
 
 - The coarser level contains the footprint grown by two cells, as far as the domain reaches.
 - No coarse cell is squeezed: one that shares a face with the footprint lies in a run of three uncovered cells
   along each axis of that face, so a parabola can be laid through them.
+- No single uncovered cell lies between the footprint and a wall, whose closure needs two.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ def nest(domain: Domain, ratio: Vector, wanted: Sequence[Boxes]) -> list[Boxes]:
 
 
 def _fill_gaps(footprint: Boxes, shape: Vector, period: Vector) -> Boxes:
-    if len(footprint) == 1 and not period.any():
+    if len(footprint) == 1 and not period.any() and (abs(footprint - whole(shape)) != 1).all():
         return footprint
     filled = newest = footprint
     while True:
@@ -60,7 +61,7 @@ def _gaps_between(some: Boxes, others: Boxes, shape: Vector, period: Vector) -> 
 
 
 def _gaps_at_walls(footprint: Boxes, shape: Vector, period: Vector) -> Boxes:
-    """The narrow spaces between the footprint and a wall that have more of the footprint beside them."""
+    """The narrow spaces between the footprint and a wall that are one cell wide or have more of it beside them."""
     walls = whole(shape)[0]
     distances = np.abs(footprint - walls)
     box, side, axis = ((distances > 0) & (distances <= _WIDEST_GAP) & (period == 0)).nonzero()
@@ -71,6 +72,6 @@ def _gaps_at_walls(footprint: Boxes, shape: Vector, period: Vector) -> Boxes:
     gaps[each, side, axis] = walls[side, axis]
     gaps, origin = subtract(gaps, footprint)
     sideways = axis[origin, None, None] != np.arange(3)
-    flanked = np.zeros(len(gaps), dtype=bool)
-    flanked[periodic_overlaps(grow(gaps, sideways), footprint, period)[0]] = True
-    return gaps[flanked]
+    too_narrow = distances[box, side, axis][origin] == 1
+    too_narrow[periodic_overlaps(grow(gaps, sideways), footprint, period)[0]] = True
+    return gaps[too_narrow]

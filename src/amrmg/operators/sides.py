@@ -22,7 +22,7 @@ from amrmg.geometry.boxes import Indices, Vector, list_cells
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.sides import fill_ghosts
 from amrmg.kernels.simd import padded
-from amrmg.kernels.tables import SHARED, STRIDE
+from amrmg.kernels.tables import SHADED, SHARED, STRIDE
 from amrmg.operators import jumps
 from amrmg.operators.terms import Term, Wall
 
@@ -58,6 +58,8 @@ class Sides:
         self.open = slice(0, bounds[6])
         self.open_spans = {number: span for number, span in spans.items() if number < 6}
         self.wall_spans = {number - 6: span for number, span in spans.items() if number >= 6}
+        # Under a finer level the second cell inside holds no unknown. Only a host's own boxes can bring that about.
+        self._lone = (storage.flags[self.cells - self.steps] & SHADED > 0) & (storage.flags[self.cells] & SHADED == 0)
         count = len(chosen)
         self.outside = padded(count, np.float64)
         self.own, self.inner, self.gain = np.zeros((3, count))
@@ -128,9 +130,11 @@ class Sides:
                 blend = (near + far) / (reach + far) if grid.shape[axis] > 1 else 1.0
                 own: float | Floats = blend / (reach + near)
                 inner: float | Floats = (1 - blend) / (far - near)
+                straight = self._lone[span]
                 if not is_uniform(diffusion[axis]):
-                    rough = self._is_rough(span, diffusion[axis])
-                    own, inner = np.where(rough, 1 / (reach + near), own), np.where(rough, 0.0, inner)
+                    straight = straight | self._is_rough(span, diffusion[axis])
+                if straight.any():
+                    own, inner = np.where(straight, 1 / (reach + near), own), np.where(straight, 0.0, inner)
                 if is_wall:
                     value, derivative = self.robin[side]
                     length = width * grid.spacing[axis]
