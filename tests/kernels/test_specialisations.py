@@ -1,0 +1,22 @@
+"""Kernels are compiled for their declared signatures alone, so that `amrmg compile` leaves nothing for a job."""
+
+import numpy as np
+from robustness import CASES, nested, wave
+
+from amrmg import Equation, Hierarchy, solve
+from amrmg.kernels import compiled
+from amrmg.solvers.options import CYCLES, SMOOTHERS
+
+
+def test_no_solve_compiles_an_undeclared_signature(monkeypatch):
+    mesh = nested((12, 12), levels=2)
+    for options in [{"smoother": name} for name in SMOOTHERS] + [{"cycle": name} for name in CYCLES]:
+        solve(Equation(**wave(mesh)), Hierarchy(**mesh), **options).summary()
+    for name in ("Singular, with flow", "Layers 816:1, on a patch edge", "Spherical", "Poisson, 3D, ratio 4"):
+        CASES[name].solve().summary()
+    kernels = [kernel for group in compiled._GROUPS.values() for kernel in group]
+    loaded = {(kernel, signature) for kernel in kernels for signature in kernel.overloads}
+    for kernel in kernels:
+        monkeypatch.setattr(kernel, "overloads", {})
+    assert loaded
+    assert loaded <= set(compiled.missing(compiled.groups(), (np.float32, np.float64)))
