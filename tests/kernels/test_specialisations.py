@@ -8,15 +8,13 @@ from amrmg.kernels import compiled
 from amrmg.solvers.options import CYCLES, SMOOTHERS
 
 
-def test_no_solve_compiles_an_undeclared_signature(monkeypatch):
+def test_no_solve_compiles_an_undeclared_signature():
     mesh = nested((12, 12), levels=2)
     for options in [{"smoother": name} for name in SMOOTHERS] + [{"cycle": name} for name in CYCLES]:
         solve(Equation(**wave(mesh)), Hierarchy(**mesh), **options).summary()
     for name in ("Singular, with flow", "Layers 816:1, on a patch edge", "Spherical", "Poisson, 3D, ratio 4"):
         CASES[name].solve().summary()
-    kernels = [kernel for group in compiled._GROUPS.values() for kernel in group]
-    loaded = {(kernel, signature) for kernel in kernels for signature in kernel.overloads}
-    for kernel in kernels:
-        monkeypatch.setattr(kernel, "overloads", {})
+    declared = set(compiled.variants(compiled.groups(), (np.float32, np.float64)))
+    loaded = {(kernel, signature) for kernel, _ in declared for signature in kernel.overloads}
     assert loaded
-    assert loaded <= set(compiled.missing(compiled.groups(), (np.float32, np.float64)))
+    assert loaded <= declared

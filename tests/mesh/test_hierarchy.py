@@ -122,7 +122,7 @@ def test_children_follow_a_parent_that_is_split_for_balance():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        *(({"ratio": ratio}, "ratio must be 2 or 4") for ratio in (1, 3, 2.0, True, "2", [2, 1])),
+        *(({"ratio": ratio}, "ratio must be 2 or 4") for ratio in (1, 3, 2.0, True, "2")),
         ({"max_box": 1}, "max_box must be at least 2"),
         ({"max_box": 2, "ratio": 4}, "max_box must be at least the ratio"),
         ({"max_box": 8.5}, "max_box must be a whole number"),

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import spsolve
 
 from amrmg import Dirichlet, Equation, Hierarchy, Neumann, Refinement, Robin, solve
 from amrmg.expressions import parse
+from amrmg.mesh import nesting
 
 WALLS = [(1, 0), (2, 0.5), (0, 1)]
 
@@ -103,6 +104,15 @@ def test_convection_is_conservative(seed):
 def test_curved_coordinates_are_conservative(coordinates, cells):
     mesh = Hierarchy(**nested(cells, levels=2, span=(0, 0.5), coordinates=coordinates))
     assert_conserved(Equation(diffusion="1 + r", boundary=Neumann(0)), mesh)
+
+
+def test_one_cell_between_a_patch_and_a_wall_reads_no_covered_cell(monkeypatch):
+    """Nesting fills such a gap, but boxes from elsewhere may have one."""
+    monkeypatch.setattr(nesting, "_fill_gaps", lambda footprint, *_: footprint)
+    mesh = Hierarchy(**nested((16, 16), span=(1 / 16, 0.5)))
+    assert mesh.levels[1].boxes[:, 0, 0].min() == 2
+    result = solve(Equation(exact="1 + x - 2*y", boundary=Dirichlet("exact")), mesh, rtol=1e-13)
+    assert result.summary()["fields"]["u"]["error_max"] < 1e-10
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -126,7 +126,7 @@ def _most_central(boxes: Boxes, counts: Indices) -> Boxes:
         centres = (boxes[:, 0, axis] + boxes[:, 1, axis]).astype(np.float64)
         distances += (centres - (np.add.reduceat(centres, begins) / counts).repeat(counts)) ** 2
     nearest = (distances == np.minimum.reduceat(distances, begins).repeat(counts)).nonzero()[0]
-    return boxes[nearest[nearest.searchsorted(begins)]]
+    return np.asarray(boxes[nearest[nearest.searchsorted(begins)]])
 
 
 def _join_along(axis: int, boxes: Boxes, owners: Indices) -> tuple[Boxes, Indices, Indices]:

@@ -74,4 +74,4 @@ def _gaps_at_walls(footprint: Boxes, shape: Vector, period: Vector) -> Boxes:
     sideways = axis[origin, None, None] != np.arange(3)
     too_narrow = distances[box, side, axis][origin] == 1
     too_narrow[periodic_overlaps(grow(gaps, sideways), footprint, period)[0]] = True
-    return gaps[too_narrow]
+    return np.asarray(gaps[too_narrow])

@@ -7,6 +7,7 @@ inside. What flows into a patch is the coarse level's own upwind value, interpol
 from __future__ import annotations
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -72,7 +73,7 @@ class Convection:
         outside, inside = self.sides.outside[self.sides.open], u[self.sides.cells[self.sides.open]]
         upstream = np.repeat((footprint[near] - footprint[far]) / 2, table[:, FACES])
         between = (inside - outside) / np.repeat(1 + interface.fineness, table[:, FACES])
-        return outside + np.where(np.repeat(interface.usable[far], table[:, FACES]), upstream, between)
+        return np.asarray(outside + np.where(np.repeat(interface.usable[far], table[:, FACES]), upstream, between))
 
     def subtract(self, shares: list[Table], u: Doubles, source: Doubles, skipped: int) -> Doubles:
         """source - convection. Needs the values outside the sides, and overwrites their ghosts."""
@@ -117,6 +118,7 @@ class Convection:
 
     def assemble(self, rows: list[Table], places: Indices, stencil: Reals, width: int, unit: float) -> None:
         arguments = self.storage.layout.blocks, self.dimension, self.low, self.high, self.velocity, self.storage.flags
-        run_shares(kernels.assemble_convection, rows, *arguments, stencil, width, unit)
+        doubles = cast("Doubles", stencil)  # a method with flow never chooses float32
+        run_shares(kernels.assemble_convection, rows, *arguments, doubles, width, unit)
         to_ghost = self._inflow / unit
-        kernels.assemble_inflow(places, self.sides.side, to_ghost * (1 - self._keep), to_ghost, stencil, width)
+        kernels.assemble_inflow(places, self.sides.side, to_ghost * (1 - self._keep), to_ghost, doubles, width)

@@ -108,7 +108,9 @@ class Interface:
         logs = np.broadcast_to(jumps.logarithm(values), (len(cells), size, size))
         along, across = (_reachable(jumps.jumps_between(line)) for line in (logs[:, REACH], logs[:, :, REACH]))
         mixed = logs - logs[:, [REACH]] - logs[:, :, [REACH]] + logs[:, REACH, REACH, None, None]
-        return (along[:, None] & across[:, :, None] & (abs(mixed) < np.log(jumps.STEEP))).reshape(len(cells), -1)
+        return np.asarray(
+            (along[:, None] & across[:, :, None] & (abs(mixed) < np.log(jumps.STEEP))).reshape(len(cells), -1)
+        )
 
     def set_conductance(self, diffusion: Sequence[Doubles]) -> None:
         self.sides.put_in_series(diffusion)

@@ -69,7 +69,7 @@ class Sides:
     @property
     def faces(self) -> Indices:
         """Where each face's coefficients are stored."""
-        return self.cells + np.maximum(self.steps, 0)
+        return np.asarray(self.cells + np.maximum(self.steps, 0))
 
     def fill(self, u: Doubles) -> None:
         fill_ghosts(self.cells, self.steps, self.own, self.inner, self.gain, self.outside, u)
@@ -115,7 +115,7 @@ class Sides:
                 points[axis] = inside
                 values = np.broadcast_to(term.at(points), inside.shape)
                 rough = jumps.jumps_between(jumps.logarithm(values))[:, : 1 if is_wall else 2].any(axis=1)
-                self._rough[span.start] = rough, values[:, 0].copy(), values[:, 1].copy()
+                self._rough[span.start] = np.asarray(rough), values[:, 0].copy(), values[:, 1].copy()
 
     def close(self, diffusion: Sequence[Doubles]) -> None:
         """Work out each ghost's dependence on its two cells and on the value outside."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from amrmg.geometry.boxes import Vector
 from amrmg.kernels import marching as kernels
-from amrmg.kernels.compiled import Table
-from amrmg.solvers.level import Sweeper
+from amrmg.kernels.compiled import Doubles, Table
+from amrmg.solvers.level import Correction, Sweeper
 from amrmg.solvers.smoothers import Smoother
 from amrmg.solvers.waves import March
 
@@ -17,6 +18,11 @@ from amrmg.solvers.waves import March
 def _march(sweeper: Sweeper, signs: Vector) -> March:
     storage = sweeper.fine.operator.storage
     return March(storage.layout, storage.neighbours, signs)
+
+
+def _arrays(level: Correction) -> tuple[Doubles, Doubles, Doubles]:
+    """The stencil, e and r, which a method that marches keeps in float64."""
+    return cast("tuple[Doubles, Doubles, Doubles]", (level.stencil.values, level.e, level.r))
 
 
 class Jacobi(Smoother):
@@ -46,14 +52,15 @@ class GaussSeidel(Smoother):
 
     def sweep(self, number: int) -> None:
         level, stencil = self.level, self.level.stencil
+        values, e, r = _arrays(level)
         for march in self._marches[:: -1 if self.with_flow_only and number % 2 else 1]:
 
             def relax(tiles: Table, blocks: Table, signs: Vector = march.signs) -> None:
-                tables = tiles, blocks, stencil.rows, level.operator.dimension, stencil.width, stencil.values, signs
-                kernels.gauss_seidel(*tables, level.e, level.r, self.omega, self.with_flow_only)
+                tables = tiles, blocks, stencil.rows, level.operator.dimension, stencil.width, values, signs
+                kernels.gauss_seidel(*tables, e, r, self.omega, self.with_flow_only)
 
             level.share_ghosts(level.e)
-            march.run(relax, [level.e])
+            march.run(relax, [e])
 
 
 def all_directions(dimension: int) -> list[Vector]:
@@ -86,13 +93,14 @@ class IncompleteLU(Smoother):
 
     def sweep(self, number: int) -> None:
         level, stencil = self.level, self.level.stencil
+        values, e, _ = _arrays(level)
         for colour in self._colours:
             level.residual(self._step, scaled=True)
             for march in (self._forward, self._backward):
 
                 def solve(tiles: Table, blocks: Table, signs: Vector = march.signs, colour: int = colour) -> None:
-                    tables = tiles, blocks, stencil.rows, level.operator.dimension, stencil.width, stencil.values
-                    kernels.substitute(*tables, signs, self._inverse_pivots, self._step, level.e, self.omega, colour)
+                    tables = tiles, blocks, stencil.rows, level.operator.dimension, stencil.width, values
+                    kernels.substitute(*tables, signs, self._inverse_pivots, self._step, e, self.omega, colour)
 
                 march.run(solve, [self._step])
 

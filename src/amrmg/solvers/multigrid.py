@@ -178,7 +178,7 @@ class Multigrid:
             name = "flow-following" if method.follows_flow(grid) else "red-black"
         if not sets:
             return self._named(name, sweeper, coarsened, among)
-        parts = []
+        parts: list[Callable[[], None]] = []
         for axes in sets:
             label = "".join(grid.domain.axes[axis] for axis in axes)
             self.smoother_names.add(f"{label}-{'plane' if len(axes) > 1 else 'line'}")

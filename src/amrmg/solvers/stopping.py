@@ -53,7 +53,7 @@ def at_round_off(multigrid: Multigrid, scale: float, target: float) -> bool:
     ]
     operator = multigrid.operator
     size = largest_magnitude(operator.storage.levels, [level.u for level in operator.levels])
-    return operator.comm.max(max(steps)) / (scale * multigrid.unit) <= _FLOOR_ULPS * np.finfo(np.float64).eps * size
+    return operator.comm.max(max(steps)) / (scale * multigrid.unit) <= _FLOOR_ULPS * math.ulp(1.0) * size
 
 
 def likely_cause(multigrid: Multigrid, norms: Sequence[float]) -> str:
