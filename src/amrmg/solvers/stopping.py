@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from amrmg.fields.reductions import largest_magnitude
 from amrmg.kernels.vectors import largest_step
 from amrmg.solvers.multigrid import Multigrid
