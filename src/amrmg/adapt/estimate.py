@@ -53,12 +53,14 @@ class Estimate:
     def weighted(self) -> float:
         return max(self.compared, self.missed)
 
-    def has_singular_point(self) -> bool:
-        """Whether much of the error is made in the few cells around one point. Collective."""
+    def has_singularity(self) -> bool:
+        """Whether much of the error is made in the few cells around one point, or along an edge in 3D. Collective."""
         comm = self.storage.comm
-        roughest = comm.max(max(array.max() for array in self.roughness))
-        count = comm.sum(sum(np.count_nonzero(array > _NEAR_PEAK * roughest) for array in self.roughness))[0]
-        return bool(roughest > _NOTICEABLE * self.compared and count <= 2 ** self.storage.layouts[0].grid.dimension)
+        peaks = comm.maxima([array.max() for array in self.roughness])
+        count = comm.sum(sum(np.count_nonzero(array > _NEAR_PEAK * peaks.max()) for array in self.roughness))[0]
+        grid = self.storage.layouts[peaks.argmax()].grid
+        at_point = peaks.max() > _NOTICEABLE * self.compared and count <= 2**grid.dimension
+        return bool(at_point or (grid.dimension == 3 and peaks.max() > self.compared and count <= 2 * grid.shape.max()))
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Judge:
         if estimate.weighted > self.tolerance:
             return estimate
         # Around a singularity the error falls slowly, and extrapolation takes it for far less than it is.
-        suspect = probe <= 2 and not self._is_singular and estimate.has_singular_point()
+        suspect = probe <= 2 and not self._is_singular and estimate.has_singularity()
         self._is_singular |= suspect
         if suspect or probe > used:
             earlier, estimate = estimate, self._against_finer(solved, discretisation, max(probe, 2))
