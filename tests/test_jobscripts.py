@@ -10,8 +10,10 @@ from processes import SEARCH_PATH, run
 ROOT = Path(__file__).parents[1]
 STAND_INS = {
     # Notes its arguments, writes a summary, and exits with the code that the test asks for.
-    "mpirun": """echo "$*" >>launches; ranks=$2; until [ "$1" = --output ]; do shift; done; mkdir -p "$2"
-        echo "{\\"ranks\\": $ranks, \\"seconds\\": {\\"solve\\": $((6 / ranks + 1))}}" >"$2/summary.json"; exit $CODE""",
+    "mpirun": """echo "$*" >>launches
+        ranks=$2; until [ "$1" = --output ]; do shift; done; mkdir -p "$2"
+        echo "{\\"ranks\\": $ranks, \\"seconds\\": {\\"solve\\": $((6 / ranks + 1))}}" >"$2/summary.json"
+        exit $CODE""",
     "qsub": 'echo "$AMRMG_LEG $AMRMG_OUTPUT $*" >>submissions',
     "bsub": 'echo "$AMRMG_LEG $AMRMG_OUTPUT $(head -n 1)" >>submissions',
 }
