@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices, Vector, extents, grow, intersect, nonempty
 from amrmg.geometry.search import periodic_overlaps
 from amrmg.kernels.compiled import Table
-from amrmg.kernels.tables import ADDS, COUNT, REGION_COLUMNS, SOURCE, STRIDE, TARGET
+from amrmg.kernels.tables import ADDS, COUNT, ORIGIN, REGION_COLUMNS, SOURCE, START, STRIDE, TARGET
 from amrmg.parallel.copy_plan import CopyPlan
 
 # Maps n boxes to the parts of each that a copy involves, with shape (n, parts, 2, 3).
@@ -34,22 +35,29 @@ def with_last_face(axis: int) -> Parts:
 
 def side_slabs(dimension: int, outside: int, inside: int = 0, overhang: Any = 0) -> Parts:
     """One slab per side, in the order x lower, x upper, y lower..., reaching this far out, in, and past the edges."""
+    corners, axes, offsets = _slab_bounds(dimension, outside, inside, tuple(np.ravel(overhang).tolist()))
+    return lambda boxes: boxes[:, corners, axes] + offsets
 
-    def parts(boxes: Boxes) -> Boxes:
-        slabs = np.repeat(grow(boxes, overhang)[:, None], 2 * dimension, axis=1)
-        for axis in range(dimension):
-            low, high = boxes[:, 0, axis], boxes[:, 1, axis]
-            slabs[:, 2 * axis, 0, axis], slabs[:, 2 * axis, 1, axis] = low - outside, low + inside
-            slabs[:, 2 * axis + 1, 0, axis], slabs[:, 2 * axis + 1, 1, axis] = high - inside, high + outside
-        return slabs
 
-    return parts
+@cache
+def _slab_bounds(dimension: int, outside: int, inside: int, overhang: tuple[int, ...]) -> tuple[Boxes, Indices, Boxes]:
+    """Each bound of each slab is one of the box's bounds plus an offset."""
+    corners = np.zeros((2 * dimension, 2, 3), dtype=np.int64)
+    offsets = grow(corners, overhang)
+    corners[:, 1] = 1
+    for side in range(2 * dimension):
+        axis, upper = divmod(side, 2)
+        corners[side, :, axis] = upper
+        offsets[side, :, axis] = (-inside, outside) if upper else (-outside, inside)
+    return corners, np.arange(3), offsets
 
 
 def locate(regions: Table, side: int, layout: Layout, block: Indices, corner: Any, chosen: Any = slice(None)) -> None:
     """Fill in one side of the chosen regions, given their blocks' rows in the layout and their first cells."""
-    regions[chosen, side] = layout.address(block, corner)
-    regions[chosen, side + 1 : side + 3] = layout.blocks[block, STRIDE + 1 : STRIDE + 3]
+    rows = layout.blocks.take(block, axis=0)
+    strides = rows[:, STRIDE : STRIDE + 3]
+    regions[chosen, side] = rows[:, ORIGIN] + np.vecdot(corner - rows[:, START : START + 3], strides)
+    regions[chosen, side + 1 : side + 3] = strides[:, 1:]
 
 
 def regions_in(layout: Layout, block: Indices, boxes: Boxes) -> Table:
@@ -77,11 +85,11 @@ class Pairing:
             first, second = np.concatenate([first, others[theirs]]), np.concatenate([second, far.mine[ours]])
             shift = np.concatenate([shift, moved])
         self.first, self.second, self.shift = first, second, shift
+        self._near_boxes, self._far_boxes = near.boxes[first], far.boxes[second] + shift[:, None]
 
     def meetings(self, near_parts: Parts, far_parts: Parts, chosen: Any = True) -> tuple[Indices, Indices, Boxes]:
         """The pair, the part of its near block, and the box, wherever parts meet; sorted by part."""
-        far_boxes = self.far.boxes[self.second] + self.shift[:, None]
-        common = intersect(near_parts(self.near.boxes[self.first]), far_parts(far_boxes))
+        common = intersect(near_parts(self._near_boxes), far_parts(self._far_boxes))
         part, pair = np.nonzero(nonempty(common).T & chosen)
         return pair, part, common[pair, part]
 
@@ -97,6 +105,8 @@ class Pairing:
         """Copy between the parts of the chosen pairs. Near parts from number `adds_from` on are added, in order."""
         pair, part, boxes = self.meetings(near_parts, far_parts, chosen)
         regions = np.zeros((len(pair), REGION_COLUMNS), dtype=np.int64)
+        if not len(pair):
+            return CopyPlan(self.near.comm, regions, pair, pair)
         regions[:, COUNT : COUNT + 3] = extents(boxes)
         if adds_from is not None:
             regions[:, ADDS] = part >= adds_from
@@ -107,6 +117,9 @@ class Pairing:
         owners = []
         for side, (layout, block, corner) in zip((SOURCE, TARGET), ends if to_far else ends[::-1], strict=True):
             owners.append(layout.owners[block])
-            own = owners[-1] == layout.comm.rank
-            locate(regions, side, layout, layout.local(block[own]), corner[own], own)
+            if len(layout.mine) == len(layout.boxes):
+                locate(regions, side, layout, block, corner)
+            else:
+                own = owners[-1] == layout.comm.rank
+                locate(regions, side, layout, layout.local(block[own]), corner[own], own)
         return CopyPlan(self.near.comm, regions, *owners)
