@@ -5,15 +5,15 @@ from __future__ import annotations
 import tempfile
 from argparse import Namespace
 
-from launching import UNIFORM, cells, cube, fastest, nanoseconds_per_cell, run_once, solve_seconds
+from launching import UNIFORM, cube, fastest, nanoseconds_per_cell, run_once, shaped, solve_seconds
 from report import table
 
 
 def other_sizes(options: Namespace) -> str:
-    shapes = [(24, 24)] if options.quick else [(128, 128, 128), (120, 120, 120), (200, 104, 72), (1024, 1024)]
+    shapes = [(24, 16)] if options.quick else [(128, 128, 128), (120, 120, 120), (200, 104, 72), (1024, 1024)]
     rows = []
     for shape in shapes:
-        summary = fastest(options.repeats, "poisson" if len(shape) == 3 else "poisson_2d", cells(*shape))
+        summary = fastest(options.repeats, "poisson" if len(shape) == 3 else "poisson_2d", *shaped(shape, max(shape)))
         rows.append(
             {
                 "cells per level": " x ".join(map(str, shape)),

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -75,3 +76,14 @@ def cells(*sizes: int) -> str:
 
 def cube(size: int) -> str:
     return cells(size, size, size)
+
+
+def shaped(shape: Sequence[int], cells_per_unit: int) -> list[str]:
+    """Settings for a grid of any shape with square cells; the domain and the patches stretch to fit."""
+    upper = [side / cells_per_unit for side in shape]
+    patches = (
+        f"{{level={level}, lower={[inset * side for side in upper]}, upper={[(1 - inset) * side for side in upper]}}}"
+        for level, inset in ((1, 0.25), (2, 0.375))
+    )
+    stretched = [f"domain.upper={upper}", f"mesh.refine=[{', '.join(patches)}]"]
+    return [cells(*shape), *stretched * (set(upper) != {1})]

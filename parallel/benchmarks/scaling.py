@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from launching import cells, cube, fastest, solve_seconds
+from launching import cube, fastest, shaped, solve_seconds
 from report import table
 
 from amrmg.parallel.communicator import usable_cores
@@ -16,15 +16,9 @@ def _counts(options: Namespace) -> list[int]:
 
 
 def _grown(size: int, ranks: int) -> list[str]:
-    """Settings that double the domain along z, y and x in turn, keeping the cells square, and the patches with it."""
+    """Settings that double the domain along z, y and x in turn."""
     doublings = ranks.bit_length() - 1
-    upper = [2 ** ((doublings + axis) // 3) for axis in range(3)]
-    patches = (
-        f"{{level={level}, lower={[inset * side for side in upper]}, upper={[(1 - inset) * side for side in upper]}}}"
-        for level, inset in ((1, 0.25), (2, 0.375))
-    )
-    settings = [f"domain.upper={upper}", f"mesh.refine=[{', '.join(patches)}]"]
-    return [cells(*(size * side for side in upper)), *settings * (ranks > 1)]
+    return shaped([size * 2 ** ((doublings + axis) // 3) for axis in range(3)], size)
 
 
 def strong_and_weak(options: Namespace) -> str:
