@@ -113,6 +113,8 @@ class Method:
         """The count and the over-relaxation for red-black sweeps."""
         live = [axis for axis in among if grid.shape[axis] > 1]
         anisotropy = self.traits.anisotropy(grid)[live][:, list(coarsened)].max(initial=1)
+        if self.follows_jumps and len(coarsened) > 1:
+            return 4, _OVER_RELAXATION[3]  # cheap next to GMRES, and coarse grids miss more at a jump
         omega = 1.0 if self.follows_jumps else _OVER_RELAXATION[len(coarsened)]
         if len(coarsened) == 1 and anisotropy <= 1.3:
             return (5 if grid.dimension == 1 else 3), omega
