@@ -88,10 +88,10 @@ def _jumps():
         }
         yield Case(f"Layers 816:1, {name}", nested((32, 32), levels=2), equation, 11, 1e-10, {"rtol": 1e-12})
     shapes = (
-        ("Disc", (128, 128), "(x - 0.45)**2 + (y - 0.5)**2 < 0.04", (1e-6, 30, 1e3, 1e6), 25),
-        ("Sphere", (24, 24, 24), "(x - 0.45)**2 + (y - 0.5)**2 + (z - 0.5)**2 < 0.06", (1e-6, 1e6), 25),
+        ("Disc", (128, 128), "(x - 0.45)**2 + (y - 0.5)**2 < 0.04", (1e-6, 30, 1e3, 1e6), 21),
+        ("Sphere", (24, 24, 24), "(x - 0.45)**2 + (y - 0.5)**2 + (z - 0.5)**2 < 0.06", (1e-6, 1e6), 18),
         ("Checkerboard 4 x 4", (64, 64), "sin(4*pi*x)*sin(4*pi*y) > 0", (1e-6, 1e6), 16),
-        ("Checkerboard 5 x 5, off the grid", (128, 128), "sin(5*pi*x)*sin(5*pi*y) > 0", (1e6,), 55),
+        ("Checkerboard 5 x 5, off the grid", (128, 128), "sin(5*pi*x)*sin(5*pi*y) > 0", (1e6,), 42),
     )
     for name, cells, inside, contrasts, most_cycles in shapes:
         for contrast in contrasts:
@@ -110,11 +110,11 @@ def _singular():
 
 
 def _flows():
-    for eps, most_cycles, most_error in ((1e-2, 12, 1.5e-3), (1e-4, 24, 2e-2), (1e-6, 28, 4e-2)):
+    for eps, most_cycles, most_error in ((1e-2, 12, 1e-3), (1e-4, 24, 3e-3), (1e-6, 28, 4e-3)):
         terms = {"diffusion": eps, "velocity": VORTEX, "reaction": 0.1}
         yield _smooth(f"Vortex, diffusion {eps:g}", nested((64, 64)), most_cycles, most_error, 1e-8, **terms)
     terms["velocity"] = [f"-({speed})" for speed in VORTEX]
-    yield _smooth("Vortex, other sense, 1e-06", nested((64, 64)), 28, 4e-2, 1e-8, **terms)
+    yield _smooth("Vortex, other sense, 1e-06", nested((64, 64)), 28, 4e-3, 1e-8, **terms)
     yield _smooth("Uniform flow, 2D, ratio 4", nested((32, 32), ratio=4), 14, 6e-3, diffusion=1e-6, velocity=[1, -0.5])
     yield _smooth("Uniform flow, 3D", nested((16, 16, 16)), 13, 3e-2, diffusion=1e-6, velocity=[-1, 0.5, 0.3])
     yield _smooth("Flow along thin cells", nested((64, 32), (0.02, 1)), 12, 2e-3, diffusion=1e-6, velocity=[-1, 1])

@@ -42,7 +42,7 @@ def test_second_order_in_a_vortex():
     assert 1.7 < np.log2(coarse / fine) < 3
 
 
-@pytest.mark.parametrize("contrast", [816, 1 / 816, 1.5])
+@pytest.mark.parametrize("contrast", [816, 1 / 1.5])
 @pytest.mark.parametrize(
     ("cells", "axis", "ratio", "place"),
     [

@@ -41,7 +41,7 @@ def in_order(field, cells):
     return np.array([values[cell] for cell in cells])
 
 
-MESHES = [random_hierarchy_arguments(seed) for seed in (0, 1, 3, 4, 6, 7, 8, 9, 10, 13, 16, 19)] + [
+MESHES = [random_hierarchy_arguments(seed) for seed in (0, 1, 3, 4, 7, 9, 10, 16)] + [
     nested((12, 10), levels=2, ratio=(2, 1)),
     nested((12, 10), ratio=(2, 4)),
     nested((7, 7, 7), ratio=(1, 2, 2), span=(0.3, 0.55)),

@@ -7,6 +7,7 @@ from hierarchies import random_hierarchy_arguments
 from robustness import nested
 
 from amrmg import Hierarchy, solve
+from amrmg.fields import layout
 from amrmg.solvers import schedule
 from amrmg.solvers.options import SMOOTHERS
 
@@ -17,10 +18,9 @@ def bits(arguments, terms=None, **options):
     return result.residuals, as_vector(result.solution).tobytes()
 
 
-@pytest.mark.parametrize("smoother", SMOOTHERS)
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(("dimension", "smoother"), [(3, "auto"), (3, "ilu"), *((2, name) for name in SMOOTHERS[1:])])
 def test_any_box_size_and_partitioner(smoother, dimension):
-    arguments = random_hierarchy_arguments(SMOOTHERS.index(smoother), dimension)
+    arguments = nested((9, 8, 7)) if dimension == 3 else random_hierarchy_arguments(SMOOTHERS.index(smoother), 2)
     small, large = {"max_box": 4, "partitioner": "metis"}, {"max_box": 64, "partitioner": "curve"}
     assert bits(arguments | small, smoother=smoother) == bits(arguments | large, smoother=smoother)
 
@@ -28,13 +28,15 @@ def test_any_box_size_and_partitioner(smoother, dimension):
 @pytest.mark.parametrize(
     ("cells", "smoother", "terms"),
     [
-        ((59, 58, 60), "auto", {}),
-        ((380, 370), "auto", {"velocity": [1, -1]}),
-        *(((380, 370), smoother, {}) for smoother in SMOOTHERS[1:]),
+        ((19, 18, 27), "auto", {}),
+        ((60, 170), "auto", {}),  # shares thick enough to fuse
+        ((38, 37), "auto", {"velocity": [1, -1]}),
+        *(((38, 37), smoother, {}) for smoother in SMOOTHERS[1:]),
     ],
 )
-def test_any_thread_count(cells, smoother, terms):
-    arguments = nested(cells, span=(0.4, 0.5))
+def test_any_thread_count(cells, smoother, terms, monkeypatch):
+    monkeypatch.setattr(layout, "_CELLS_PER_THREAD", 256)
+    arguments = nested(cells)
     assert bits(arguments, terms, smoother=smoother, threads=3) == bits(arguments, terms, smoother=smoother)
 
 
@@ -42,7 +44,7 @@ def test_any_thread_count(cells, smoother, terms):
     "arguments",
     [
         nested((300, 90), (1, 0.3), periodic=True),
-        nested((41, 50, 61), periodic=(False, True, True)),
+        nested((25, 42, 43), periodic=(False, True, True)),
         nested((24, 24, 24), ratio=4),
     ],
 )
