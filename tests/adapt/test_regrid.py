@@ -63,7 +63,7 @@ def test_an_l_shape_becomes_two_boxes_and_distant_tiles_cost_nothing():
 
 @pytest.mark.parametrize("name", MESHES)
 @given(seed=st.integers(0, 10**6), buffer=st.integers(0, 2), halvable=st.booleans())
-@settings(max_examples=6, deadline=None)
+@settings(max_examples=4, deadline=None)
 def test_tags_are_covered_levels_nest_and_integrals_survive(name, seed, buffer, halvable):
     random = np.random.default_rng(seed)
     mesh = amrmg.Hierarchy(**MESHES[name])

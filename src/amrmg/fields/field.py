@@ -42,7 +42,7 @@ class Field:
         layout = self._storage.layouts[patch.level]
         block = layout.local(self._storage.block_of_patch[patch.level][patch.index])
         unused = (0,) * (3 - self.mesh.domain.dimension)
-        return layout.view(array, int(block), level.boxes[patch.index])[unused].T
+        return np.asarray(layout.view(array, int(block), level.boxes[patch.index])[unused].T)
 
     def _require_own(self, patch: Patch) -> None:
         levels = self.mesh.levels
