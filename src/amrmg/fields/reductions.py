@@ -30,7 +30,9 @@ def is_uniform(array: Doubles) -> bool:
 _ONE = uniform(1.0)
 
 
-def _local_sums(levels: Sequence[LevelStorage], pair: Pair, by_volume: bool, bound: float | None) -> Doubles:
+def _local_sums(
+    levels: Sequence[LevelStorage], pair: Pair, by_volume: bool, bound: float | None, counted: int = UNCOVERED
+) -> Doubles:
     """Two exact partial sums, given a bound on the sum of the terms' sizes, and the largest term."""
     sums, coarse, fine = np.zeros(3), 0.0, 0.0
     if bound is not None:
@@ -41,19 +43,26 @@ def _local_sums(levels: Sequence[LevelStorage], pair: Pair, by_volume: bool, bou
     for number, level in enumerate(levels):
         layout = level.layout
         weights, factor = layout.volumes if by_volume else layout.unit_weights, _ONE if b is None else b[number]
-        weighted_sum(layout.tiles, layout.blocks, weights, level.flags, a[number], factor, coarse, fine, sums)
+        weighted_sum(layout.tiles, layout.blocks, weights, level.flags, counted, a[number], factor, coarse, fine, sums)
     return sums
 
 
 def sums(
-    levels: Sequence[LevelStorage], pairs: Sequence[Pair], *, by_volume: bool, bounds: Sequence[float] | None = None
+    levels: Sequence[LevelStorage],
+    pairs: Sequence[Pair],
+    *,
+    by_volume: bool,
+    bounds: Sequence[float] | None = None,
+    counted: int = UNCOVERED,
 ) -> Doubles:
-    """For each pair (a, b), the sum of a*b over uncovered cells. Known bounds on the sum of |a*b| save a pass."""
+    """For each pair (a, b), the sum of a*b over the `counted` cells. Bounds on the sum of |a*b| save a pass."""
     comm = levels[0].layout.comm
     if bounds is None:
-        largest = comm.maxima([_local_sums(levels, pair, by_volume, None)[2] for pair in pairs])
+        largest = comm.maxima([_local_sums(levels, pair, by_volume, None, counted)[2] for pair in pairs])
         bounds = (largest * sum(level.layout.all_cells for level in levels)).tolist()
-    parts = [_local_sums(levels, pair, by_volume, bound)[:2] for pair, bound in zip(pairs, bounds, strict=True)]
+    parts = [
+        _local_sums(levels, pair, by_volume, bound, counted)[:2] for pair, bound in zip(pairs, bounds, strict=True)
+    ]
     return np.asarray(comm.sum(parts).sum(axis=1))
 
 
@@ -66,9 +75,13 @@ def domain_volume(layout: Layout) -> float:
     return math.prod(float(grid.measures(axis, np.arange(grid.shape[axis]))[2].sum()) for axis in range(3))
 
 
+def largest_magnitudes(levels: Sequence[LevelStorage], fields: Sequence[Arrays]) -> Doubles:
+    """For each field, over the uncovered cells; infinite if any is NaN."""
+    return levels[0].layout.comm.maxima([_local_sums(levels, (arrays, None), False, None)[2] for arrays in fields])
+
+
 def largest_magnitude(levels: Sequence[LevelStorage], arrays: Arrays) -> float:
-    """Over the uncovered cells; infinite if any is NaN."""
-    return levels[0].layout.comm.max(_local_sums(levels, (arrays, None), False, None)[2])
+    return float(largest_magnitudes(levels, [arrays])[0])
 
 
 def worst_place(levels: Sequence[LevelStorage], arrays: Sequence[Reals]) -> str:

@@ -53,7 +53,7 @@ def _balanced(
 
 
 @inlined
-def _jacobi_step(
+def jacobi_step(
     stencil: Reals, at: int, e: Reals, r: Reals, cell: int, sy: int, sz: int, dimension: int, width: int
 ) -> Any:
     """The residual over the diagonal."""
@@ -134,7 +134,7 @@ def _restrict(
             opens = (j & (ry - 1)) == 0 and (k & (rz - 1)) == 0
             for i in range(low & -LANES, high, LANES):
                 at, coarse = start + i * width, i >> halvings
-                residual = _jacobi_step(stencil, at, e, r, row + i, sy, sz, dimension, width) / load(stencil, at)
+                residual = jacobi_step(stencil, at, e, r, row + i, sy, sz, dimension, width) / load(stencil, at)
                 total = select(below(high - i), residual * (load(weights, slot_x + i) * share), 0.0)
                 for _ in range(halvings):
                     total = even_lanes(total, total) + odd_lanes(total, total)
@@ -246,5 +246,5 @@ def stencil_residual(
             for j in range(tiles[n, LOW + 1], tiles[n, HIGH + 1]):
                 row, start = row_address(blocks, block, j, k), rows[row_number(blocks, block, j, k)]
                 for i in range(0, high, LANES):
-                    value = _jacobi_step(stencil, start + i * width, e, r, row + i, sy, sz, dimension, width)
+                    value = jacobi_step(stencil, start + i * width, e, r, row + i, sy, sz, dimension, width)
                     store(out, row + i, value if scaled else value / load(stencil, start + i * width), 0, high - i)

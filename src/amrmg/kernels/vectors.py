@@ -8,7 +8,7 @@ import numpy as np
 
 from amrmg.kernels.compiled import Bytes, Doubles, Indices, Reals, Table, inlined, kernel
 from amrmg.kernels.simd import LANES, below, fma, has_any, lane, larger_magnitude, load, select, splat, store, widen
-from amrmg.kernels.tables import BLOCK, HIGH, LOW, SLOT, UNCOVERED, row_address, row_number
+from amrmg.kernels.tables import BLOCK, HIGH, LOW, SLOT, row_address, row_number
 
 
 @inlined
@@ -35,13 +35,14 @@ def weighted_sum(
     blocks: Table,
     volumes: Doubles,
     flags: Bytes,
+    counted: int,
     a: Doubles,
     b: Doubles,
     coarse: float,
     fine: float,
     sums: Doubles,
 ) -> None:
-    """Add volume*a*b over uncovered cells to sums[0] and sums[1], and keep the largest term in sums[2].
+    """Add volume*a*b over cells with a `counted` flag to sums[0] and sums[1], and keep the largest term in sums[2].
 
     Adding and subtracting `coarse`, then `fine`, rounds each term to two fixed grids on which addition is exact,
     so the result does not depend on the order of the terms.
@@ -56,7 +57,7 @@ def weighted_sum(
                 for i in range(0, stop, LANES):
                     factor = load(b, row + i if len(b) > LANES else 0)
                     term = load(a, row + i) * factor * (load(volumes, blocks[block, SLOT] + i) * area)
-                    term = select(below(stop - i), select(has_any(load(flags, row + i), UNCOVERED), term, 0.0), 0.0)
+                    term = select(below(stop - i), select(has_any(load(flags, row + i), counted), term, 0.0), 0.0)
                     largest = larger_magnitude(largest, term)
                     head = (term + coarse) - coarse
                     upper = upper + head

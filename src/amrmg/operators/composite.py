@@ -78,9 +78,12 @@ class CompositeOperator:
             self.storage.transfers[number].restrict(arrays[number + 1], arrays[number])
 
 
-def composite_residual(levels: Sequence[LevelOperator], out: Sequence[Reals], scale: float, profile: Profile) -> float:
+def composite_residual(
+    levels: Sequence[LevelOperator], out: Sequence[Reals], scale: float, profile: Profile, below: Doubles | None = None
+) -> float:
     """out = scale*(source - A u) on these levels, the last being the finest. Returns this rank's largest size.
 
+    `below` is the solution on the level under the first, if there is one.
     Fine fluxes enter the coarse level through its source, so that they meet the coarse ones in double precision.
     """
     largest, finer = 0.0, None
@@ -91,7 +94,7 @@ def composite_residual(levels: Sequence[LevelOperator], out: Sequence[Reals], sc
     for number in reversed(range(len(levels))):
         level = levels[number]
         with profile.section(level.name, "ghosts"):
-            level.gather(levels[number - 1].u if number else None)
+            level.gather(levels[number - 1].u if number else below)
         if finer:
             with profile.section(level.name, "flux matching"):
                 finer.coarse_source.take(level.source)

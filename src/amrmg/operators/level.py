@@ -126,9 +126,9 @@ class LevelOperator:
             if not is_uniform(ours):
                 transfer.restrict(theirs, ours, axis)
 
-    def close(self) -> None:
-        """Derive what depends on the coefficients, once they are final."""
-        self.sides.close(self.diffusion)
+    def close(self, *, smooth: bool = False) -> None:
+        """Derive what depends on the coefficients, once they are final. `smooth` ignores jumps of the diffusion."""
+        self.sides.close((uniform(1.0),) * 3 if smooth else self.diffusion)
         if self.interface:
             self.interface.set_conductance(self.diffusion)
         if self.convection:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
+from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.term import NOTHING, Term
 
@@ -47,6 +48,14 @@ def harmonic_mean(a: Floats, b: Floats) -> Floats:
     return np.where(a == b, a, 2 * a * (b / np.where(total > 0, total, 1.0)))
 
 
+def nudged(grid: Grid, axis: int, index: Indices) -> tuple[Floats, Floats]:
+    """Coordinates just below and just above these faces, but never outside the domain."""
+    below, above = grid.position(axis, index - 1, 1 - _NUDGE), grid.position(axis, index, _NUDGE)
+    if grid.is_periodic(axis):
+        return below, above
+    return np.where(index == 0, above, below), np.where(index == grid.shape[axis], below, above)
+
+
 def sample_faces(term: Term, layout: Layout, axis: int, array: Doubles, given: Given, *, harmonic: bool) -> None:
     """Values at face centres. With `harmonic`, a jump on a face gives the harmonic mean of its two sides."""
     grid = layout.grid
@@ -54,10 +63,7 @@ def sample_faces(term: Term, layout: Layout, axis: int, array: Doubles, given: G
         points, index = chunk_centres(grid, box), np.arange(box[0, axis], box[1, axis]).reshape(_SHAPES[axis])
         cells = [_views(term, layout, given, block, box - shift * (np.arange(3) == axis)) for shift in (1, 0)]
         if harmonic and term.may_jump:
-            below, above = grid.position(axis, index - 1, 1 - _NUDGE), grid.position(axis, index, _NUDGE)
-            if not grid.is_periodic(axis):
-                below, above = np.where(index == 0, above, below), np.where(index == grid.shape[axis], below, above)
-            sides = zip((below, above), cells, strict=True)
+            sides = zip(nudged(grid, axis, index), cells, strict=True)
             values = harmonic_mean(*(term.at([*points[:axis], side, *points[axis + 1 :]], own) for side, own in sides))
         else:
             points[axis] = grid.faces(axis, index)

@@ -35,7 +35,7 @@ class CopyPlan:
     """`regions` lists every copy that this rank takes part in, in an order that all ranks agree on."""
 
     def __init__(self, comm: Communicator, regions: Table, senders: Indices, receivers: Indices) -> None:
-        self.comm = comm
+        self.comm, self._given = comm, (regions, senders, receivers)
         sending, receiving = senders == comm.rank, receivers == comm.rank
         self.incoming = regions[receiving]
         self.sends: list[Message] = []
@@ -56,6 +56,13 @@ class CopyPlan:
             self._pack = _packed(regions, TARGET, starts)[sending & ~direct]
             self._unpack = _packed(regions, SOURCE, starts)[receiving & ~direct]
         self.idle = len(regions) == 0
+
+    def stacked(self, count: int, size: int) -> CopyPlan:
+        """The same copies for `count` arrays of this size laid end to end, in the same messages."""
+        regions, senders, receivers = self._given
+        repeated = np.tile(regions, (count, 1))
+        repeated[:, [SOURCE, TARGET]] += size * np.arange(count).repeat(len(regions))[:, None]
+        return CopyPlan(self.comm, repeated, np.tile(senders, count), np.tile(receivers, count))
 
     def _reserve(self, regions: Table, starts: Indices, chosen: Any, peers: Indices, messages: list[Message]) -> None:
         members = np.flatnonzero(chosen)

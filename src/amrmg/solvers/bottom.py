@@ -2,18 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
-from amrmg.geometry.boxes import list_cells
+from amrmg.fields.grid import Floats
+from amrmg.geometry.boxes import Indices, list_cells
 from amrmg.kernels.simd import LANES
 from amrmg.solvers.level import Correction
 
+Entries = tuple[Indices, Indices, Floats]  # rows, columns, values; repeats add up
+Inverse = Callable[[Floats], Floats]
+
+# Up to this size a dense inverse is the quicker, SciPy need not be loaded, and BLAS stays on one thread.
+_DENSE_LIMIT = 99
 # Upwind rows are not diagonally dominant, and swapping them for a larger pivot would fill the factors.
 _PIVOT_THRESHOLD = 0.01
+
+
+def invert(parts: list[Entries]) -> Inverse:
+    """A matrix that proves singular gives no correction, and the iteration then reports its lack of progress."""
+    rows, columns, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    size = int(rows.max()) + 1
+    try:
+        if size <= _DENSE_LIMIT:
+            return np.linalg.inv(np.bincount(rows * size + columns, values, size * size).reshape(size, size)).dot
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        inverse: Inverse = splu(csc_array((values, (rows, columns))), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD).solve
+    except (RuntimeError, np.linalg.LinAlgError):
+        return np.zeros_like
+    return inverse
 
 
 class DirectSolver:
@@ -24,7 +45,7 @@ class DirectSolver:
         layout, stencil = level.layout, level.stencil
         grid = layout.grid
         index, block = list_cells(layout.own_boxes)
-        self._cells = layout.address(block, index)
+        self.cells = layout.address(block, index)
         row = stencil.rows[index[:, 1] + index[:, 2] * grid.shape[1]]
         self._places = row + (index[:, 0] & -LANES) * stencil.width + index[:, 0] % LANES
         self._volumes = np.prod([grid.measures(axis, index[:, axis])[2] for axis in range(3)], axis=0)
@@ -40,29 +61,35 @@ class DirectSolver:
             columns.append(np.ravel_multi_index(tuple(neighbour[exists].T), tuple(grid.shape), order="F"))
             entries.append(self._places[exists] + entry * LANES)
         self._rows, self._columns, self._entries = map(np.concatenate, (rows, columns, entries))
-        self._factors: Any = None
+        self._inverse: Inverse | None = None
+        if len(self.cells) + singular > _DENSE_LIMIT:
+            import scipy.sparse.linalg  # noqa: F401  # now, as part of the set-up
+
+    @property
+    def inverse_diagonal(self) -> Floats:
+        return self.level.stencil.values[self._places].astype(np.float64)
+
+    def entries(self, first: int = 0) -> list[Entries]:
+        """The matrix with its rows divided by the diagonal, numbered from `first`."""
+        every: Any = first + np.arange(len(self.cells))
+        off_diagonal = first + self._rows, first + self._columns, -self.level.stencil.values[self._entries]
+        return [off_diagonal, (every, every, np.ones(len(every)))]
 
     def factorise(self) -> None:
-        size, values = len(self._cells), self.level.stencil.values
-        if size == 0:
-            return
-        self._inverse_diagonal = values[self._places].astype(np.float64)
-        every, border = np.arange(size), np.full(size, size)
-        parts = [(self._rows, self._columns, -values[self._entries]), (every, every, np.ones(size))]
+        """Note that the stencil has changed. The work is done when a solve needs it."""
+        self._inverse = None
+
+    def _invert(self) -> Inverse:
+        parts, size = self.entries(), len(self.cells)
         if self.singular:
-            parts.append((every, border, self._inverse_diagonal / self._inverse_diagonal.max()))
-            parts.append((border, every, self._volumes / self._volumes.sum()))
-        rows, columns, data = (np.concatenate(column) for column in zip(*parts, strict=True))
-        try:
-            self._factors = splu(csc_array((data, (rows, columns))), "MMD_AT_PLUS_A", _PIVOT_THRESHOLD)
-        except RuntimeError:  # singular after all: the iteration will report that it makes no progress
-            self._factors = None
+            every, border, scales = np.arange(size), np.full(size, size), self.inverse_diagonal
+            parts += [(every, border, scales / scales.max()), (border, every, self._volumes / self._volumes.sum())]
+        return invert(parts)
 
     def solve(self) -> None:
         level = self.level
-        if self._factors is not None:
+        if len(self.cells):
             with level.profile.section(level.name, "direct solve"):
-                scaled = level.r[self._cells] * self._inverse_diagonal
-                level.e[self._cells] = self._factors.solve(np.append(scaled, 0.0) if self.singular else scaled)[
-                    : len(scaled)
-                ]
+                self._inverse = self._inverse or self._invert()
+                scaled = level.r[self.cells] * self.inverse_diagonal
+                level.e[self.cells] = self._inverse(np.append(scaled, 0.0) if self.singular else scaled)[: len(scaled)]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,19 +11,21 @@ from amrmg.fields.layout import stored_shapes
 from amrmg.geometry.algebra import merge
 from amrmg.geometry.boxes import vector
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.equation import Equation
-from amrmg.operators.terms import Terms, check_equation
+from amrmg.operators.terms import Equations, Terms, check_equations
 
 _VECTOR_BYTES = 8 + 8 + 1 + 8  # solution, source, flags, and one passing copy
+_NONLINEAR_BYTES = 120  # a Jacobian with its vectors, lists of cells, and earlier values
 _FOOTPRINT_BYTES = 32  # per coarse cell
 
 
-def bytes_per_rank(terms: Terms, mesh: Hierarchy, correction_bytes: int = 4) -> NDArray[np.int64]:
+def bytes_per_rank(terms: Terms, mesh: Hierarchy, correction_bytes: int = 4, extra: int = 0) -> NDArray[np.int64]:
     """Without the vectors of a Krylov method, which come two per cycle."""
     dimension = mesh.domain.dimension
-    varying = sum(term.constant is None for term in (*terms.diffusion, terms.reaction))
+    varying = sum(
+        not term.needs <= terms.scope.scalars.keys() for term in (*terms.diffusion, *terms.velocity, terms.reaction)
+    )
     per_cell = _VECTOR_BYTES + 8 * varying + correction_bytes * (2 + (1 + 2 * dimension) * bool(varying))
-    per_cell += _FOOTPRINT_BYTES >> dimension
+    per_cell += extra + (_FOOTPRINT_BYTES >> dimension)
     totals = np.zeros(mesh.comm.size)
     for level in mesh.levels:
         blocks, owners, _ = merge(level.boxes, level.owners)
@@ -31,5 +35,14 @@ def bytes_per_rank(terms: Terms, mesh: Hierarchy, correction_bytes: int = 4) -> 
     return totals.astype(np.int64)
 
 
-def estimate_bytes(equation: Equation, mesh: Hierarchy) -> NDArray[np.int64]:
-    return bytes_per_rank(check_equation(equation, mesh.domain), mesh)
+def system_bytes_per_rank(equations: Sequence[Terms], mesh: Hierarchy) -> NDArray[np.int64]:
+    """For nonlinear, coupled and time-dependent problems."""
+    count = len(equations)
+    extra = count * _NONLINEAR_BYTES + 16 * count * count * (count > 1)
+    return np.sum([bytes_per_rank(terms, mesh, 8, extra // count) for terms in equations], axis=0)
+
+
+def estimate_bytes(equations: Equations, mesh: Hierarchy, in_time: bool = False) -> NDArray[np.int64]:
+    system = check_equations(equations, mesh.domain, {"t": 0.0} if in_time else {})
+    is_plain = len(system) == 1 and system[0].is_linear and not in_time
+    return bytes_per_rank(system[0], mesh) if is_plain else system_bytes_per_rank(system, mesh)

@@ -13,6 +13,7 @@ SMOOTHERS = ("auto", "red-black", "gauss-seidel", "symmetric", "flow-following",
 COARSENINGS = ("auto", "full", "semi")
 PROLONGATIONS = ("auto", "linear", "operator")
 KRYLOV_METHODS = ("auto", "none", "gmres")
+NONLINEAR_METHODS = ("newton", "modified-newton", "fas", "fas-dual")
 _MOST_SWEEPS = 100
 _MOST_THREADS = 1024
 
@@ -30,6 +31,12 @@ class Options:
     coarsening: str = "auto"
     prolongation: str = "auto"
     krylov: str = "auto"
+    nonlinear: str = "newton"
+    newton_steps: int | None = None
+    cycles_per_step: int | None = None
+    eta: float = 0.6
+    alpha: float = 0.25
+    delta: float = 0.3
     remove_mean: bool = False
     threads: int = 1
     profile: bool = False
@@ -44,12 +51,21 @@ class Options:
             "coarsening": COARSENINGS,
             "prolongation": PROLONGATIONS,
             "krylov": KRYLOV_METHODS,
+            "nonlinear": NONLINEAR_METHODS,
         }
         for name, known in choices.items():
             validation.choice(name, getattr(self, name), known)
         for name in ("pre_sweeps", "post_sweeps"):
             if getattr(self, name) is not None and validation.integer(name, getattr(self, name)) > _MOST_SWEEPS:
                 raise InputError(f"{name} must be at most {_MOST_SWEEPS}, not {getattr(self, name)}")
+        for name in ("newton_steps", "cycles_per_step"):
+            if getattr(self, name) is not None:
+                validation.integer(name, getattr(self, name), minimum=1)
+                if self.nonlinear.startswith("fas"):
+                    raise InputError(f"{name} belongs to Newton's method, not to nonlinear = '{self.nonlinear}'")
+        for name in ("eta", "alpha", "delta"):
+            if not 0 < validation.number(name, getattr(self, name)) < 1:
+                raise InputError(f"{name} must lie between 0 and 1, not {getattr(self, name)}")
         if self.pre_sweeps == self.post_sweeps == 0:
             raise InputError("pre_sweeps and post_sweeps cannot both be 0")
         if self.omega is not None and not 0 < validation.number("omega", self.omega) < 2:

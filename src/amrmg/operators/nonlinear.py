@@ -1,0 +1,186 @@
+"""The residual of a nonlinear system: the linear operator's, with coefficients evaluated from the unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from amrmg.fields.storage import Storage
+from amrmg.fields.transfer import Transfer
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.tables import UNCOVERED
+from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.operators.level import LevelOperator
+from amrmg.operators.places import Places
+from amrmg.operators.pointwise import System, history_name
+from amrmg.operators.sampling import sample_cells
+from amrmg.parallel.profile import Profile
+
+# [unknown][level]
+State = Sequence[Sequence[Doubles]]
+# Interpolating to faces may take a diffusion that vanishes somewhere a little below zero.
+_NEGATIVE_SLACK = 0.01
+
+
+class NonlinearLevel:
+    """One operator per unknown on one grid. `tau`, where present, is added to each unknown's source."""
+
+    def __init__(self, system: System, operators: Sequence[LevelOperator], transfer: Transfer | None) -> None:
+        self.system, self.operators, self.transfer = system, operators, transfer
+        self.layout, self.name = operators[0].layout, operators[0].name
+        self.given = operators[0].given
+        for operator in operators:
+            operator.given = self.given
+        stored = [*system.sampled, *(map(history_name, system.names) if system.in_time else ())]
+        self.given |= {name: self.layout.zeros() for name in stored}
+        self.cells = Places(self.layout)
+        self.tau: Sequence[Doubles] = ()
+        self._sampled = False
+
+    @cached_property
+    def faces(self) -> list[Places]:
+        return [Places(self.layout, axis) for axis in range(self.layout.grid.dimension)]
+
+    @property
+    def arrays(self) -> dict[str, Doubles]:
+        return self.given | {name: operator.u for name, operator in zip(self.system.names, self.operators, strict=True)}
+
+    def sample(self) -> None:
+        """Evaluate what no unknown affects; after the first time, only what follows the time or a parameter."""
+        system = self.system
+        for number, (operator, terms) in enumerate(zip(self.operators, system.transport_equations, strict=True)):
+            if not self._sampled or system.transport_follows_scalars(number):
+                operator.set_coefficients(terms)
+            if not self._sampled or any(wall.equals.follows_scalars for wall in terms.walls.values()):
+                operator.set_wall_data(terms.walls)
+        for name, term in system.sampled.items():
+            if not self._sampled or term.follows_scalars:
+                sample_cells(term, self.layout, self.given[name], self.given)
+        self._sampled = True
+
+    def close(self, number: int) -> None:
+        """A closure must not change with the iterate, so diffusion that follows the unknowns counts as smooth."""
+        terms = self.system.equations[number]
+        self.operators[number].close(smooth=any(term.follows_unknowns for term in terms.diffusion))
+
+    def gather(self, coarse: NonlinearLevel | None) -> None:
+        for number, operator in enumerate(self.operators):
+            operator.gather(coarse.operators[number].u if coarse else None)
+
+    def wall_values(self, side: int, names: frozenset[str]) -> dict[str, Doubles]:
+        arrays = self.arrays
+        return {name: self.operators[0].at_wall(side, arrays[name]) for name in names & arrays.keys()}
+
+    def evaluate(self) -> None:
+        """Set coefficients and sources from the unknowns. Follows `gather`, unless the system is local."""
+        system, arrays = self.system, self.arrays
+        for operator, terms in zip(self.operators, system.equations, strict=True) if not system.is_local else ():
+            for side, span in operator.sides.wall_spans.items():
+                if (data := terms.walls[side].equals).follows_unknowns:
+                    operator.sides.outside[span] = data.unchecked(
+                        operator.sides.wall_points(side), self.wall_values(side, data.needs)
+                    )
+            operator.sides.fill(operator.u)
+        for operator, terms in zip(self.operators, system.equations, strict=True) if system.transport_varies else ():
+            for axis, term in enumerate(terms.diffusion):
+                if term.follows_unknowns:
+                    self.faces[axis].evaluate_diffusion(term, arrays, operator.diffusion[axis])
+            for axis, term in enumerate(terms.velocity):
+                if term.follows_unknowns and operator.convection:
+                    self.faces[axis].evaluate([term], arrays, [operator.convection.velocity[axis]])
+        self.cells.evaluate(system.supplies, arrays, [operator.source for operator in self.operators])
+        for operator, tau in zip(self.operators, self.tau, strict=False):
+            operator.source += tau
+
+    def require_valid(self) -> None:
+        """Follows `evaluate`: raise an InputError that names any term with an impossible value."""
+        arrays, flags = self.arrays, self.operators[0].storage.flags
+        for operator, terms in zip(self.operators, self.system.equations, strict=True):
+            for term in (terms.source, terms.reaction, terms.capacity):
+                if term.follows_unknowns:
+                    self.cells.require_valid(term, arrays, flags[self.cells.addresses] & UNCOVERED)
+            for axis, term in (*enumerate(terms.diffusion), *enumerate(terms.velocity)):
+                if term.follows_unknowns:
+                    faces = self.faces[axis]
+                    slack = _NEGATIVE_SLACK * np.nanmax(operator.diffusion[axis]) if term.non_negative else 0.0
+                    faces.require_valid(term, arrays, flags[faces.addresses] & UNCOVERED, slack)
+            for side, span in operator.sides.wall_spans.items():
+                terms.walls[side].equals.checked(operator.sides.outside[span], operator.sides.wall_points(side))
+
+
+def close_levels(levels: Sequence[NonlinearLevel], number: int) -> None:
+    """Make one unknown's coefficients agree across levels, from the finest down."""
+    for coarse, fine in reversed(list(pairwise(levels))):
+        assert fine.transfer
+        coarse.operators[number].take_coefficients(fine.operators[number], fine.transfer)
+    for level in levels:
+        level.close(number)
+
+
+def average_down(levels: Sequence[NonlinearLevel]) -> None:
+    for coarse, fine in reversed(list(pairwise(levels))):
+        assert fine.transfer
+        for ours, theirs in zip(coarse.operators, fine.operators, strict=True):
+            fine.transfer.restrict(theirs.u, ours.u)
+
+
+def nonlinear_residual(
+    levels: Sequence[NonlinearLevel], out: State, profile: Profile, below: NonlinearLevel | None = None
+) -> Doubles:
+    """The composite residual on these levels, and each unknown's max norm. `below` is the next coarser level."""
+    system, comm = levels[0].system, levels[0].layout.comm
+    with profile.section("all", "evaluate terms"):
+        if not system.is_local:
+            average_down(levels)
+            for coarse, level in zip([below, *levels], levels, strict=False):
+                level.gather(coarse)
+        with comm.together():
+            for level in levels:
+                level.evaluate()
+    norms = []
+    for number, terms in enumerate(system.equations):
+        if any(term.follows_unknowns for term in (*terms.diffusion, *terms.velocity)):
+            close_levels(levels, number)
+        operators = [level.operators[number] for level in levels]
+        norms.append(
+            composite_residual(operators, out[number], 1.0, profile, below.operators[number].u if below else None)
+        )
+    return comm.maxima(norms)
+
+
+class NonlinearOperator:
+    """A system on a hierarchy."""
+
+    def __init__(self, system: System, storage: Storage, threads: int, profile: Profile) -> None:
+        self.system, self.storage, self.comm, self.profile = system, storage, storage.comm, profile
+        self.composites = [CompositeOperator(storage, threads) for _ in system.names]
+        self.composites[0].set_fields(system.scope.fields)
+        by_level = zip(*(composite.levels for composite in self.composites), strict=True)
+        self.levels = [NonlinearLevel(system, *pair) for pair in zip(by_level, [None, *storage.transfers], strict=True)]
+        self._closed = False
+        self.refresh()
+
+    @property
+    def u(self) -> list[list[Doubles]]:
+        return [[level.u for level in composite.levels] for composite in self.composites]
+
+    def refresh(self) -> None:
+        """Call when the time or a parameter has changed."""
+        with self.comm.together():
+            for level in self.levels:
+                level.sample()
+        for number in range(len(self.composites)):
+            if not self._closed or self.system.transport_follows_scalars(number):
+                close_levels(self.levels, number)
+        self._closed = True
+
+    def residual(self, out: State) -> Doubles:
+        return nonlinear_residual(self.levels, out, self.profile)
+
+    def require_valid(self) -> None:
+        with self.comm.together():
+            for level in self.levels:
+                level.require_valid()

@@ -1,0 +1,101 @@
+"""Evaluating terms that follow the unknowns, on all cells or faces of a level at once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from amrmg.expressions import evaluate_all
+from amrmg.fields.grid import Floats
+from amrmg.fields.layout import Layout
+from amrmg.geometry.boxes import Indices, list_cells
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.tables import STRIDE
+from amrmg.operators.sampling import harmonic_mean, nudged
+from amrmg.operators.term import Term
+
+_CHUNK = 1 << 14
+
+
+class Places:
+    """The cells of a level, or with `face_axis` its faces normal to that axis, as flat lists."""
+
+    def __init__(self, layout: Layout, face_axis: int | None = None) -> None:
+        self.layout, self.face_axis = layout, face_axis
+        index, block = self._listed()
+        self.addresses = layout.address(block, index)
+        self._chunks = [slice(start, start + _CHUNK) for start in range(0, len(block), _CHUNK)]
+
+    def _listed(self) -> tuple[Indices, Indices]:
+        boxes = self.layout.own_boxes.copy()
+        if self.face_axis is not None:
+            boxes[:, 1, self.face_axis] += 1
+        return list_cells(boxes)
+
+    @cached_property
+    def points(self) -> list[Floats]:
+        grid, (index, _) = self.layout.grid, self._listed()
+        return [
+            (grid.faces if axis == self.face_axis else grid.centres)(axis, index[:, axis])
+            for axis in range(grid.dimension)
+        ]
+
+    @cached_property
+    def steps(self) -> list[Indices]:
+        _, block = self._listed()
+        return [self.layout.blocks[block, STRIDE + axis] for axis in range(self.layout.grid.dimension)]
+
+    @cached_property
+    def _either_side(self) -> tuple[Floats, Floats]:
+        assert self.face_axis is not None
+        return nudged(self.layout.grid, self.face_axis, self._listed()[0][:, self.face_axis])
+
+    def gradient(self, values: Doubles, axis: int, chunk: slice = slice(None)) -> Floats:
+        at, step = self.addresses[chunk], self.steps[axis][chunk]
+        return np.asarray((values.take(at + step) - values.take(at - step)) / (2 * self.layout.grid.spacing[axis]))
+
+    def _values(
+        self, terms: Sequence[Term], arrays: Mapping[str, Doubles], chunk: slice, side: int | None = None
+    ) -> list[Floats]:
+        """On faces, position and fields are taken from the lower or upper `side`, if one is given."""
+        scope, at = terms[0].scope, self.addresses[chunk]
+        values = {}
+        for name in frozenset().union(*(term.needs for term in terms)) - scope.scalars.keys():
+            if name in scope.axes:
+                axis = scope.axes.index(name)
+                values[name] = (
+                    self.points[axis] if side is None or axis != self.face_axis else self._either_side[side]
+                )[chunk]
+            elif name in scope.gradients:
+                unknown, axis = scope.gradients[name]
+                values[name] = self.gradient(arrays[unknown], axis, chunk)
+            elif self.face_axis is None:
+                values[name] = arrays[name].take(at)
+            else:
+                pair = arrays[name].take(at - self.steps[self.face_axis][chunk]), arrays[name].take(at)
+                values[name] = (pair[0] + pair[1]) / 2 if side is None or name in scope.unknowns else pair[side]
+        forms = [term.form for term in terms]
+        return evaluate_all(forms, scope.with_functions(forms, values, at.shape))
+
+    def evaluate(self, terms: Sequence[Term], arrays: Mapping[str, Doubles], outs: Sequence[Doubles]) -> None:
+        """Write each term's values into its array; what the terms share is computed once."""
+        for chunk in self._chunks if terms else ():
+            for out, values in zip(outs, self._values(terms, arrays, chunk), strict=True):
+                out[self.addresses[chunk]] = values
+
+    def evaluate_diffusion(self, term: Term, arrays: Mapping[str, Doubles], out: Doubles) -> None:
+        """A negative value, which an iterate may give in passing, counts as zero."""
+        for chunk in self._chunks:
+            sides = [
+                np.maximum(self._values([term], arrays, chunk, side)[0], 0)
+                for side in ((0, 1) if term.may_jump else (None,))
+            ]
+            out[self.addresses[chunk]] = harmonic_mean(*sides) if term.may_jump else sides[0]
+
+    def require_valid(self, term: Term, arrays: Mapping[str, Doubles], counted: Indices, slack: float = 0.0) -> None:
+        """Raise the term's InputError if it is not finite, or below -slack where it must not be negative."""
+        for chunk in self._chunks:
+            values = np.where(counted[chunk], self._values([term], arrays, chunk)[0], 0.0)
+            term.checked(np.where(abs(values) <= slack, 0.0, values), [along[chunk] for along in self.points])

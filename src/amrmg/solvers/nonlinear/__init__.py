@@ -1,0 +1,1 @@
+"""Newton-multigrid and the full approximation scheme, for one unknown or several."""

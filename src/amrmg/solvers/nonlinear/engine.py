@@ -1,0 +1,223 @@
+"""Solving a nonlinear system on one mesh, by whichever method the options name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from time import perf_counter
+
+import numpy as np
+
+from amrmg.errors import ConvergenceError, InputError
+from amrmg.fields.field import Field, copy_values, wrap
+from amrmg.fields.reductions import worst_place
+from amrmg.fields.storage import storage_of
+from amrmg.kernels.compiled import Doubles
+from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.mesh.memory import require_memory
+from amrmg.operators.nonlinear import NonlinearOperator, State, average_down
+from amrmg.operators.pointwise import System
+from amrmg.operators.sampling import sample_cells
+from amrmg.operators.terms import Term
+from amrmg.parallel.profile import Profile
+from amrmg.solvers import stopping
+from amrmg.solvers.compilation import load_kernels
+from amrmg.solvers.iteration import Monitor
+from amrmg.solvers.krylov import Accelerator
+from amrmg.solvers.memory import system_bytes_per_rank
+from amrmg.solvers.nonlinear import fas
+from amrmg.solvers.nonlinear.jacobian import Jacobian, assign, copy_of
+from amrmg.solvers.nonlinear.net import Net, Nets
+from amrmg.solvers.nonlinear.newton import Newton
+from amrmg.solvers.nonlinear.progress import Progress
+from amrmg.solvers.options import Options
+from amrmg.solvers.result import Result
+
+_NAMES = {
+    "newton": "Newton's method with",
+    "modified-newton": "modified Newton with",
+    "fas": "FAS:",
+    "fas-dual": "FAS in dual form:",
+}
+
+
+class NonlinearEngine:
+    def __init__(self, system: System, mesh: Hierarchy, options: Options, profile: Profile | None = None) -> None:
+        started = perf_counter()
+        self.system, self.mesh, self.options, self.comm = system, mesh, options, mesh.comm
+        self.profile = profile or Profile(mesh.comm, options.profile)
+        require_memory(mesh.comm, int(system_bytes_per_rank(system.equations, mesh)[mesh.comm.rank]), mesh.cells)
+        self.uses_fas = options.nonlinear.startswith("fas")
+        groups = ["core", *["convection"] * (system.ghosts > 1), *["interpolate"] * self.uses_fas]
+        self._compiling = load_kernels(mesh.comm, groups)
+        self.storage = storage_of(mesh, system.ghosts)
+        self.state = NonlinearOperator(system, self.storage, options.threads, self.profile)
+        self.jacobian = Jacobian(self.state, options)
+        self.newton = Newton(self.jacobian)
+        self.wants_sons: Callable[[Net], bool] | None = None
+        self._nets: Nets | None = None
+        self.setup_seconds = perf_counter() - started - self._compiling
+
+    @property
+    def compile_seconds(self) -> float:
+        return self._compiling + self.jacobian.compile_seconds
+
+    def sample(self, terms: Mapping[str, Term | None]) -> list[list[Doubles]]:
+        """New arrays with each unknown's term, or zero."""
+        values = [[layout.zeros() for layout in self.storage.layouts] for _ in self.system.names]
+        with self.comm.together():
+            for name, arrays in zip(self.system.names, values, strict=True):
+                for level, array in zip(self.state.levels, arrays, strict=True):
+                    if term := terms.get(name):
+                        sample_cells(term, level.layout, array, level.given)
+        for arrays in values:
+            self.state.composites[0].average_down(arrays)
+        return values
+
+    def load(self, guess: Mapping[str, Field] | None) -> None:
+        """Start from these fields, and for the other unknowns from their equation's own first guess."""
+        guess = guess or {}
+        assign(
+            self.state.u,
+            self.sample({terms.name: terms.initial for terms in self.system.equations if terms.name not in guess}),
+        )
+        for name, arrays in zip(self.system.names, self.state.u, strict=True):
+            if name in guess:
+                copy_values(guess[name], self.storage, arrays)
+        average_down(self.state.levels)
+
+    def fields(self, values: State) -> dict[str, Field]:
+        return {
+            name: wrap(self.mesh, self.storage, list(arrays))
+            for name, arrays in zip(self.system.names, values, strict=True)
+        }
+
+    def zero_guess_norms(self) -> Doubles:
+        guess = copy_of(self.state.u)
+        for array in (array for arrays in self.state.u for array in arrays):
+            array.fill(0)
+        norms = self.newton.residual()
+        assign(self.state.u, guess)
+        return norms
+
+    def describe(self) -> str:
+        """Of the Jacobian at the present state, if there has been none yet."""
+        if not hasattr(self.jacobian, "preconditioner"):
+            with np.errstate(all="ignore"):
+                self.newton.residual()
+                self.jacobian.update(self.jacobian.right_side)
+        linear = self.system.is_linear and not self.uses_fas
+        start = "accommodative FMG, then " * (self.options.cycle == "FMG" and self.options.nonlinear == "fas")
+        return f"{'' if linear else _NAMES[self.options.nonlinear]} {start}{self.jacobian.preconditioner.describe()}".lstrip()
+
+    def iterate(self, progress: Progress, *, is_guess: bool = True, first_norms: Doubles | None = None) -> None:
+        """Improve the state. Impossible values in a guess that the user made are an InputError."""
+        with np.errstate(all="ignore"):
+            norms = self.newton.residual() if first_norms is None else first_norms
+            if is_guess and not np.isfinite(norms).all():
+                self.state.require_valid()
+            progress.record(norms)
+            if not self.uses_fas:
+                self.newton.run(progress)
+            elif not progress.status:
+                self._run_fas(progress)
+            average_down(self.state.levels)
+            if self.system.transport_varies and progress.status != "not_converged":
+                self.state.require_valid()
+
+    def _prepared_nets(self, progress: Progress) -> list[Net]:
+        self.jacobian.update(self.jacobian.right_side)
+        if self._nets is None or self._nets.preconditioner is not self.jacobian.preconditioner:
+            self._nets = Nets(self.jacobian)
+        self._nets.refresh(progress.references)
+        return self._nets.all
+
+    def _run_fas(self, progress: Progress) -> None:
+        options, nets = self.options, self._prepared_nets(progress)
+        levels = [level for composite in self.state.composites for level in composite.levels]
+        first_pass = not progress.warm and (options.cycle == "FMG" or options.nonlinear == "fas-dual")
+        if first_pass:
+            for net in reversed(nets[1:]):
+                average_down([nets[net.number - 1].state, net.state])
+        elif options.nonlinear == "fas-dual":
+            for net in reversed(nets[1:]):
+                net.restrict()
+        dual = fas.DualForm(nets, options, 1 if first_pass else len(nets), self.wants_sons)
+        accelerator = None
+        while not progress.status:
+            start = copy_of(self.state.u)
+            if options.nonlinear == "fas-dual":
+                dual.solve()
+            elif first_pass and not progress.cycles:
+                fas.Accommodative(options).solve_upto_level(nets)
+            else:
+                fas.fixed_cycle(nets[-1])
+            steps = [
+                [now - then for now, then in zip(*pair, strict=True)] for pair in zip(self.state.u, start, strict=True)
+            ]
+            steps = copy_of(steps)
+            wanted = options.krylov == "gmres" or (options.krylov == "auto" and stopping.is_slow(progress.residuals))
+            if accelerator is None and wanted and options.nonlinear == "fas":
+                accelerator = Accelerator(levels)
+            if accelerator:
+                accelerator.improve([array for arrays in steps for array in arrays], 1.0)
+            progress.cycles += 1
+            progress.record(self.newton.residual())
+            if dual.needs_sons:
+                progress.status = "needs_sons"
+            elif not progress.status and stopping.is_flat(progress.residuals):
+                if progress.is_negligible(self.jacobian.sizes(steps), self.jacobian.sizes(start), progress.norms):
+                    progress.status = "round_off"
+                elif stopping.has_stalled(progress.residuals):
+                    progress.give_up("the residual has stopped falling")
+            if not np.isfinite(progress.norms).all():
+                assign(self.state.u, start)
+
+    def explain(self, progress: Progress) -> str:
+        worst = int(np.argmax(progress.norms / np.where(progress.references > 0, progress.references, np.inf)))
+        place = worst_place(self.storage.levels, self.jacobian.right_side[worst])
+        advice = (
+            ""
+            if self.system.is_linear or "max_cycles" in progress.cause
+            else ". There may be no solution, or none near the first guess"
+        )
+        return (
+            f"not converged: after {progress.cycles} cycle{'s' * (progress.cycles != 1)} the relative residual is "
+            f"{progress.residuals[-1]:.3g} (wanted {progress.rtol:.3g}), largest for {self.system.names[worst]} at {place}; "
+            f"{progress.cause}{advice}"
+        )
+
+    def result(self, progress: Progress, values: State, seconds: dict[str, float]) -> Result:
+        exact = {terms.name: terms.exact.frozen() for terms in self.system.equations if terms.exact}
+        return Result(
+            fields=self.fields(values),
+            status=progress.status,
+            cycles=progress.cycles,
+            residuals=progress.residuals,
+            method=self.describe(),
+            seconds=seconds,
+            profile=self.profile.table() if self.options.profile else None,
+            _exact=exact,
+        )
+
+    def solve(
+        self, guess: Mapping[str, Field] | None, monitor: Monitor | None, reduction: float | None = None
+    ) -> Result:
+        """A steady solve. A `reduction` takes the place of the tolerances, and counts from the first iteration."""
+        self.load(guess)
+        if not np.isfinite(self.jacobian.sizes(self.state.u)).all():
+            raise InputError("the first guess must be finite")
+        self.profile.totals.clear()
+        started, compiled = perf_counter(), self.compile_seconds
+        with np.errstate(all="ignore"):
+            progress = Progress(self.options, self.zero_guess_norms(), monitor, reduction=reduction, warm=bool(guess))
+        self.iterate(progress)
+        solving = self.comm.max(perf_counter() - started - (self.compile_seconds - compiled))
+        explanation = self.explain(progress) if progress.status == "not_converged" else ""
+        result = self.result(
+            progress,
+            copy_of(self.state.u),
+            {"compile": self.compile_seconds, "setup": self.setup_seconds, "solve": solving},
+        )
+        if explanation:
+            raise ConvergenceError(explanation, result)
+        return result

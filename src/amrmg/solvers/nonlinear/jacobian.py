@@ -1,0 +1,187 @@
+"""Solving J x = b, where J is the Jacobian of a nonlinear system with the sign of the linear operator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from amrmg.fields.reductions import largest_magnitudes
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.coupling import subtract_coupled
+from amrmg.kernels.simd import pad
+from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.operators.linearisation import evaluate_reactions, set_velocities
+from amrmg.operators.nonlinear import NonlinearOperator, State
+from amrmg.solvers import stopping
+from amrmg.solvers.compilation import load_kernels
+from amrmg.solvers.krylov import Accelerator
+from amrmg.solvers.nonlinear.coupled import stacked
+from amrmg.solvers.nonlinear.preconditioner import Preconditioner, choose_methods, reaction_matrix
+from amrmg.solvers.options import Options
+from amrmg.solvers.traits import examine
+
+# The relative step of a directional difference, and the relative correction at which its rounding takes over.
+_DIFFERENCE_STEP = 1e-7
+_SETTLED = 1e-7
+_PRECONDITIONERS_KEPT = 2
+
+
+def copy_of(state: State) -> list[list[Doubles]]:
+    return [[pad(array) for array in arrays] for arrays in state]
+
+
+def assign(target: State, source: State) -> None:
+    for ours, theirs in zip(target, source, strict=True):
+        for array, values in zip(ours, theirs, strict=True):
+            array[:] = values
+
+
+class Jacobian:
+    """The caller fills `right_side`; `solve` leaves the answer in `solution`.
+
+    Cycles run on the symbolic Jacobian. Where that leaves something out, the residual that they correct takes its
+    products with J from directional differences of the nonlinear residual, so Newton's method stays exact.
+    """
+
+    def __init__(self, state: NonlinearOperator, options: Options) -> None:
+        self.state, self.system, self.options = state, state.system, options
+        self.comm, self.storages = state.comm, state.storage.levels
+        count, sizes = len(self.system.names), [layout.size for layout in state.storage.layouts]
+        self.operators = [CompositeOperator(state.storage, options.threads) for _ in range(count)]
+        self._right_side, self._solution = ([stacked(count, size) for size in sizes] for _ in range(2))
+        self._source = [stacked(count, size) for size in sizes] if count > 1 else self._right_side
+        self.right_side: State = list(zip(*(parts for _, parts in self._right_side), strict=True))
+        self.solution: State = list(zip(*(parts for _, parts in self._solution), strict=True))
+        for number, operator in enumerate(self.operators):
+            for depth, level in enumerate(operator.levels):
+                level.u, level.source = self._solution[depth][1][number], self._source[depth][1][number]
+        self._reactions = [reaction_matrix(self.system, size) for size in sizes]
+        self._known: dict[Any, Preconditioner] = {}
+        self._scalars: tuple[float, ...] | None = None
+        self._point: tuple[State, State] | None = None
+        self.preconditioner: Preconditioner
+        self.compile_seconds = 0.0
+
+    def update(self, residual: State, *, assemble: bool = True) -> None:
+        """Linearise at the state whose residual has just been computed."""
+        system, scalars = self.system, self.system.jacobian_scalars()
+        if system.is_linear and scalars == self._scalars:
+            return
+        levels = list(zip(*(operator.levels for operator in self.operators), strict=True))
+        with self.state.profile.section("all", "linearise"):
+            with self.comm.together():
+                for number, (operator, terms) in enumerate(
+                    zip(self.operators, system.linearised_equations, strict=True)
+                ):
+                    if self._scalars is None or system.transport_follows_scalars(number):
+                        for level in operator.levels:
+                            level.set_coefficients(terms, sample=False)
+                for level, operators, (_, couplings) in zip(self.state.levels, levels, self._reactions, strict=True):
+                    evaluate_reactions(level, operators, couplings)
+            for level, operators in zip(self.state.levels, levels, strict=True):
+                set_velocities(level, operators)
+            self._choose_preconditioner()
+        if assemble:
+            self.preconditioner.assemble()
+        self._scalars = scalars
+        if not system.is_local:
+            self._point = copy_of(self.state.u), copy_of(residual)
+
+    def _choose_preconditioner(self) -> None:
+        found = [
+            examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
+            for operator, terms in zip(self.operators, self.system.equations, strict=True)
+        ]
+        methods, key = choose_methods(self.options, found, [layout.grid for layout in self.state.storage.layouts])
+        if key not in self._known:
+            groups = {group for method in methods for group in method.kernel_groups}
+            groups |= {"coupling", "residual"} if len(methods) > 1 else set()
+            self.compile_seconds += load_kernels(self.comm, sorted(groups))
+            self._known = dict(list(self._known.items())[1 - _PRECONDITIONERS_KEPT :])
+            self._known[key] = Preconditioner(self.system, self.operators, self._reactions, methods, self.state.profile)
+        self.preconditioner = self._known[key] = self._known.pop(key)
+        for multigrid, method in zip(self.preconditioner.multigrids, methods, strict=True):
+            multigrid.method = method
+
+    def sizes(self, state: State) -> Doubles:
+        """Each unknown's max norm."""
+        return largest_magnitudes(self.storages, state)
+
+    def _exact_residual(self, out: State) -> Doubles:
+        count, profile = len(self.operators), self.state.profile
+        for depth, (couplings, _) in enumerate(self._reactions) if count > 1 else ():
+            arrays = self._solution[depth][0], self._right_side[depth][0], self._source[depth][0]
+            subtract_coupled(count, couplings, np.ones(count), *arrays)
+        return self.comm.maxima(
+            [
+                composite_residual(operator.levels, part, 1.0, profile)
+                for operator, part in zip(self.operators, out, strict=True)
+            ]
+        )
+
+    def _differenced_residual(self, out: State, sizes: Doubles) -> Doubles:
+        assert self._point is not None
+        point, residual = self._point
+        scales = self.sizes(point)
+        relative = np.max(sizes / np.where(scales > 0, scales, np.where(sizes > 0, sizes, 1)))
+        step = math.ldexp(1.0, math.frexp(_DIFFERENCE_STEP / (relative or 1))[1])
+        for composite, at, direction in zip(self.state.composites, point, self.solution, strict=True):
+            for level, array, change in zip(composite.levels, at, direction, strict=True):
+                level.u[:] = array
+                level.add(change, step)
+        self.state.residual(out)
+        for parts in zip(out, residual, self.right_side, strict=True):
+            for array, before, wanted in zip(*parts, strict=True):
+                array -= before
+                array /= step
+                array += wanted
+        return self.sizes(out)
+
+    def solve(self, wanted: Sequence[float] | Doubles, most_cycles: int, *, fixed: bool = False) -> int:
+        """Cycle until each unknown's residual is as small as `wanted`, and return the count. Changes the state's u.
+
+        With `fixed`, exactly `most_cycles` plain cycles are run.
+        """
+        preconditioner, krylov = self.preconditioner, self.options.krylov
+        multigrids = preconditioner.multigrids
+        levels = [level for multigrid in multigrids for level in multigrid.levels]
+        residuals, corrections = (
+            [[getattr(level, name) for level in each.levels] for each in multigrids] for name in "re"
+        )
+        assign(residuals, self.right_side)
+        for whole, _ in self._solution:
+            whole.fill(0)
+        accelerated = krylov == "gmres" or (
+            krylov == "auto" and not fixed and (multigrids[0].method.accelerated or not self.system.is_local)
+        )
+        accelerator = Accelerator([level.operator for level in levels]) if accelerated else None
+        excess = [math.inf]
+        for cycle in range(1, most_cycles + 1):
+            preconditioner.cycle.visit(len(preconditioner.cycle.steps) - 1)
+            for level in levels:
+                level.e *= 1 / level.unit
+                level.operator.add(level.e, 1.0)
+            if accelerator:
+                accelerator.improve([level.e for level in levels], 1.0)
+            if cycle == most_cycles:
+                break
+            if self.system.is_local:
+                norms = self._exact_residual(residuals)
+            else:
+                sizes = self.sizes(self.solution)
+                if not fixed and (self.sizes(corrections) <= _SETTLED * sizes).all():
+                    break
+                norms = self._differenced_residual(residuals, sizes)
+            excess.append(float(np.max(norms / np.maximum(wanted, np.finfo(np.float64).tiny))))
+            if not fixed and (excess[-1] <= 1 or stopping.has_stalled(excess) or self._at_floor(excess, corrections)):
+                break
+            if accelerator is None and krylov == "auto" and not fixed and stopping.is_slow(excess):
+                accelerator = Accelerator([level.operator for level in levels])
+        return cycle
+
+    def _at_floor(self, excess: Sequence[float], corrections: State) -> bool:
+        slow = len(excess) > 2 and excess[-1] > excess[-2] / 2
+        return slow and bool((self.sizes(corrections) <= _SETTLED**2 * 10 * self.sizes(self.solution)).all())

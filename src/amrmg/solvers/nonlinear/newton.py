@@ -1,0 +1,93 @@
+"""Newton's method with multigrid for each step: damped, or modified as by de Vries (section 2)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from amrmg.kernels.compiled import Doubles
+from amrmg.operators.nonlinear import State
+from amrmg.solvers.nonlinear.jacobian import Jacobian, assign, copy_of
+from amrmg.solvers.nonlinear.progress import Progress
+
+_FIRST_FORCING = 1e-2
+_MOST_CYCLES_PER_STEP = 30
+_LEAST_DAMPING = 2.0**-10
+_REMEMBERED_NORMS = 3  # a step may raise the residual, as long as it stays below one of these
+_SUFFICIENT_DECREASE = 1e-4
+
+
+class Newton:
+    def __init__(self, jacobian: Jacobian) -> None:
+        self.jacobian, self.state, self.options = jacobian, jacobian.state, jacobian.options
+
+    def residual(self) -> Doubles:
+        return self.state.residual(self.jacobian.right_side)
+
+    def move(self, start: State, damping: float) -> Doubles:
+        """Go from `start` along the last solution of the Jacobian, and return the norms there."""
+        assign(self.state.u, start)
+        for composite, change in zip(self.state.composites, self.jacobian.solution, strict=True):
+            for level, array in zip(composite.levels, change, strict=True):
+                level.add(array, damping)
+        return self.residual()
+
+    def _wanted(self, progress: Progress) -> Doubles:
+        """Each linear solve aims at what the step can gain, judging by the last one (Eisenstat and Walker)."""
+        history = progress.residuals
+        forcing = _FIRST_FORCING if len(history) < 2 else min((history[-1] / history[-2]) ** 2, _FIRST_FORCING)
+        if self.state.system.is_linear:
+            forcing = 0.0
+        elif not self.state.system.is_local:
+            forcing = min(forcing, _FIRST_FORCING**2)
+        # An unknown whose own residual is small still takes on error from the others.
+        return np.maximum(forcing * history[-1] * progress.references, progress.targets / 2)
+
+    def run(self, progress: Progress) -> None:
+        """Follows a first residual, which `progress` has recorded."""
+        options, jacobian = self.options, self.jacobian
+        steps = 0
+        while not progress.status or (options.newton_steps and steps < options.newton_steps):
+            if steps == 0 or options.nonlinear != "modified-newton":
+                jacobian.update(jacobian.right_side)
+            start = copy_of(self.state.u)
+            limit = (
+                progress.cycles_left
+                if self.state.system.is_linear
+                else min(progress.cycles_left, _MOST_CYCLES_PER_STEP)
+            )
+            wanted = (
+                np.where(progress.references > 0, self._wanted(progress), np.inf)
+                if progress.references.any()
+                else progress.targets
+            )
+            progress.cycles += jacobian.solve(
+                wanted, options.cycles_per_step or max(limit, 1), fixed=bool(options.cycles_per_step)
+            )
+            norms = self.move(start, 1.0)
+            steps += 1
+            if options.newton_steps:
+                progress.record(norms)
+                if np.isfinite(norms).all():
+                    progress.status = "fixed_count" if steps == options.newton_steps else ""
+                else:
+                    return
+            else:
+                self._accept_or_damp(progress, start, norms)
+
+    def _accept_or_damp(self, progress: Progress, start: State, norms: Doubles) -> None:
+        jacobian = self.jacobian
+        stuck = progress.residuals[-1] / 2 < progress.relative(norms) < np.inf
+        if stuck and progress.is_negligible(jacobian.sizes(jacobian.solution), jacobian.sizes(start), norms):
+            progress.record(norms)
+            progress.status = "converged" if progress.status == "converged" else "round_off"
+            return
+        damping, limit = 1.0, max(progress.residuals[-_REMEMBERED_NORMS:])
+        while not progress.relative(norms) <= (1 - _SUFFICIENT_DECREASE * damping) * limit:
+            damping /= 2
+            if damping < _LEAST_DAMPING:
+                assign(self.state.u, start)
+                self.residual()
+                progress.give_up("no part of Newton's step lowers the residual")
+                return
+            norms = self.move(start, damping)
+        progress.record(norms)
