@@ -16,13 +16,17 @@ if TYPE_CHECKING:
     from amrmg.mesh.refinement import Refinement
     from amrmg.operators.boundary import Dirichlet, Neumann, Robin
     from amrmg.operators.equation import Equation
+    from amrmg.solvers.options import Continuation
     from amrmg.solvers.result import Result
     from amrmg.solvers.solver import Solver
     from amrmg.solving import solve
+    from amrmg.stepping.options import Time
+    from amrmg.stepping.stepper import Stepper
 
 __all__ = [
     "Adapt",
     "Box",
+    "Continuation",
     "ConvergenceError",
     "Dirichlet",
     "Domain",
@@ -36,6 +40,8 @@ __all__ = [
     "Result",
     "Robin",
     "Solver",
+    "Stepper",
+    "Time",
     "solve",
 ]
 
@@ -54,6 +60,9 @@ _HOMES = {
     "solvers.result": ("Result",),
     "solvers.solver": ("Solver",),
     "solving": ("solve",),
+    "solvers.options": ("Continuation",),
+    "stepping.options": ("Time",),
+    "stepping.stepper": ("Stepper",),
 }
 
 

@@ -2,42 +2,119 @@
 
 from __future__ import annotations
 
+import os
 import reprlib
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from amrmg.adapt.linear import LinearProblem
+from amrmg import validation
+from amrmg.adapt.dual_form import solve_in_dual_form
+from amrmg.adapt.goal import shared_parameters
 from amrmg.adapt.loop import solve_adaptively
-from amrmg.adapt.options import Adapt
+from amrmg.adapt.migration import migrate
+from amrmg.adapt.options import INDICATORS, Adapt
+from amrmg.adapt.stages import StagedProblem
 from amrmg.errors import InputError
+from amrmg.fields.field import Field
+from amrmg.io.checkpoint import read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.equation import Equation
+from amrmg.operators.pointwise import System
+from amrmg.operators.terms import Equations, check_equations
 from amrmg.solvers.iteration import Monitor
+from amrmg.solvers.nonlinear.branch import BranchFollower
+from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.options import Continuation, checked_options
 from amrmg.solvers.result import Result
-from amrmg.solvers.solver import Solver
+from amrmg.solvers.solver import Solver, guarded
+from amrmg.stepping.options import Time
+from amrmg.stepping.stepper import Stepper
+
+Report = Callable[[dict[str, Any]], None]
 
 
 def solve(
-    equation: Equation,
+    equations: Equations,
     mesh: Hierarchy,
     *,
     tolerance: float | None = None,
     adapt: Adapt | None = None,
+    time: Time | None = None,
+    continuation: Continuation | None = None,
+    restart: str | os.PathLike[str] | None = None,
     monitor: Monitor | None = None,
     **options: Any,
 ) -> Result:
-    """Solve an equation. Collective. The keyword options are those of `Solver`.
+    """Solve an equation, or a list of coupled ones. Collective. The keyword options are those of `Solver`.
 
     With a `tolerance` on the max-norm error, or with `adapt`, the mesh is refined as needed, and the one that was
-    found is `result.solution.mesh`. If a limit stops refinement short, the ConvergenceError carries the result.
+    found is `result.solution.mesh`. With `time`, the result is the solution at its end; a `Stepper` gives the steps
+    between. `restart` names a result file to go on from. If the solve falls short, the ConvergenceError carries the
+    result.
     """
     if not isinstance(mesh, Hierarchy):
         raise InputError(f"solve needs a Hierarchy, not {reprlib.repr(mesh)}")
     with mesh.comm.together():
         adapt = _joined(tolerance, adapt)
-    if adapt is None:
-        return Solver(equation, mesh, **options).solve(monitor=monitor)
-    return solve_adaptively(LinearProblem(equation, mesh, options, monitor), mesh, adapt)
+        if not isinstance(continuation, Continuation | None):
+            raise InputError(f"continuation must be an amrmg.Continuation, not {reprlib.repr(continuation)}")
+        if time is not None and (continuation or monitor):
+            raise InputError("with time, there can be no continuation, and only Stepper.advance takes a monitor")
+    if time is not None:
+        return Stepper(equations, mesh, time, adapt=adapt, restart=restart, **options).advance()
+    return solve_steady(equations, mesh, adapt, continuation, restart, options, monitor)
+
+
+def solve_steady(
+    equations: Equations,
+    mesh: Hierarchy,
+    adapt: Adapt | None,
+    continuation: Continuation | None,
+    restart: str | os.PathLike[str] | None,
+    options: Mapping[str, Any],
+    monitor: Monitor | None,
+    report: Report | None = None,
+) -> Result:
+    """`report` gets the figures of each adaptive pass, or of each point of a branch."""
+    guess = None if restart is None else _stored_guess(restart, equations, mesh)
+    if adapt is None and continuation is None:
+        return Solver(equations, mesh, **options).solve(_on(mesh, guess), monitor=monitor)
+    with mesh.comm.together():
+        checked = checked_options(dict(options))
+    monitor = guarded(monitor, mesh.comm)
+    if continuation:
+        if adapt:
+            raise InputError("continuation needs a fixed mesh; refine it by hand instead of adapting it")
+        validation.choice(
+            "continuation.parameter", continuation.parameter, list(shared_parameters(equations)) or ["(none)"]
+        )
+        system = System(check_equations(equations, mesh.domain, {continuation.parameter: continuation.start}))
+        engine = NonlinearEngine(system, mesh, checked)
+        return BranchFollower(engine, continuation, report).run(engine.solve(_on(mesh, guess), monitor))
+    assert adapt
+    problem = StagedProblem(equations, mesh, checked, monitor)
+    if adapt.truncation is not None:
+        start = next(iter(guess.values())).mesh if guess else mesh
+        result = solve_in_dual_form(
+            System(check_equations(equations, mesh.domain)), start, adapt, checked, monitor, guess
+        )
+        if adapt.tolerance is None and adapt.indicator in INDICATORS:
+            return result
+        guess = dict(result.fields)
+    return solve_adaptively(problem, mesh, adapt, report, guess)
+
+
+def _stored_guess(path: str | os.PathLike[str], equations: Equations, mesh: Hierarchy) -> dict[str, Field]:
+    names = [terms.name for terms in check_equations(equations, mesh.domain)]
+    checkpoint = read_checkpoint(path, mesh)
+    checkpoint.require(names)
+    return {name: checkpoint.fields[name] for name in names}
+
+
+def _on(mesh: Hierarchy, guess: dict[str, Field] | None) -> dict[str, Field] | None:
+    if guess is None or all(field.mesh is mesh for field in guess.values()):
+        return guess
+    return dict(zip(guess, migrate(list(guess.values()), mesh)[0], strict=True))
 
 
 def _joined(tolerance: float | None, adapt: Adapt | None) -> Adapt | None:

@@ -6,12 +6,14 @@ import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 from amrmg.adapt.options import INDICATORS, Adapt
 from amrmg.errors import InputError
 from amrmg.geometry.domain import Domain
 from amrmg.operators.equation import Equation
+from amrmg.operators.terms import Equations
 from amrmg.operators.term import Scope, Term
 from amrmg.operators.term_reader import TermReader
 
@@ -24,8 +26,9 @@ class Goal:
     rule: Term | None
 
 
-def check_goal(options: Adapt, domain: Domain, unknowns: Sequence[str], parameters: Mapping[str, float | str]) -> Goal:
-    reader = _OptionReader(domain, unknowns, parameters)
+def check_goal(options: Adapt, domain: Domain, unknowns: Sequence[str], parameters: Mapping[str, float | str], scalars: dict[str, float] | None = None) -> Goal:
+    """In time, `scalars` is where the stepper keeps t."""
+    reader = _OptionReader(domain, Scope(domain.axes, tuple(unknowns), {} if scalars is None else scalars), parameters)
     weight = reader.option("weight", options.weight)
     if weight.follows_unknowns:
         raise InputError("adapt.weight cannot depend on the unknowns")
@@ -33,7 +36,7 @@ def check_goal(options: Adapt, domain: Domain, unknowns: Sequence[str], paramete
         raise InputError(f"adapt.weight must be positive and finite, not {weight.constant:g}")
     weight, indicator = replace(weight, non_negative=True), options.indicator
     if indicator in INDICATORS:
-        if options.tolerance is None:
+        if options.tolerance is None and options.truncation is None:
             raise InputError(
                 "adapt.tolerance is missing: give it, or an indicator expression that says where to refine"
             )
@@ -47,12 +50,19 @@ def check_goal(options: Adapt, domain: Domain, unknowns: Sequence[str], paramete
 class _OptionReader(TermReader):
     """Reads expressions and functions by the same rules as an equation's."""
 
-    def __init__(self, domain: Domain, unknowns: Sequence[str], parameters: Mapping[str, float | str]) -> None:
-        super().__init__(Equation(parameters=parameters), domain, Scope(domain.axes, tuple(unknowns)))
+    def __init__(self, domain: Domain, scope: Scope, parameters: Mapping[str, float | str]) -> None:
+        super().__init__(Equation(parameters=parameters), domain, scope)
         self.prefix = "adapt"
 
     def option(self, key: str, given: Any) -> Term:
         term = Term(f"adapt.{key}", self.scope, self._form(key, given))
-        if "t" in term.needs or not term.needs.isdisjoint(self.scope.fields):
-            raise InputError(f"{term.name} cannot depend on t or on a Field")
+        if "t" in term.needs - self.scope.scalars.keys() or not term.needs.isdisjoint(self.scope.fields):
+            raise InputError(f"{term.name} cannot depend on a Field, nor on t in a steady problem")
         return term
+
+
+def shared_parameters(equations: Equations) -> dict[str, Any]:
+    """The numbers and expressions that any of the equations names."""
+    listed = [equations] if isinstance(equations, Equation) else equations
+    given = {name: value for each in listed for name, value in (each.parameters or {}).items()}
+    return {name: value for name, value in given.items() if isinstance(value, str | Real)}

@@ -17,7 +17,7 @@ from amrmg.adapt.judge import Judge
 from amrmg.adapt.marking import Marks, mark
 from amrmg.adapt.migration import migrate
 from amrmg.adapt.options import Adapt
-from amrmg.adapt.problem import Discretisation, Problem
+from amrmg.adapt.problem import Discretisation, Fields, Problem
 from amrmg.adapt.regrid import recut, regions_of, regrid
 from amrmg.adapt.rules import tags_by_rule
 from amrmg.errors import ConvergenceError, InputError
@@ -46,12 +46,14 @@ class _Pass:
     estimate: Estimate | None = None
 
 
-def solve_adaptively(problem: Problem, mesh: Hierarchy, options: Adapt, progress: Progress | None = None) -> Result:
+def solve_adaptively(
+    problem: Problem, mesh: Hierarchy, options: Adapt, progress: Progress | None = None, guess: Fields | None = None
+) -> Result:
     """Refine `mesh` until the options are met; what it has refined stays so. Collective.
 
     `progress` gets each pass's figures. If a limit stops refinement short, ConvergenceError carries the result.
     """
-    return _Loop(problem, mesh, options, progress).run(mesh)
+    return _Loop(problem, mesh, options, progress).run(mesh, guess)
 
 
 class _Loop:
@@ -66,15 +68,17 @@ class _Loop:
             self.judge = Judge(Estimator(problem, goal.weight, indicator, options.tolerance), mesh)
         self.max_level = _deepest_level(mesh, options.max_level)
         self.halvable = self.judge is not None and self.judge.halves
+        self.last: Result | None = None
         self.passes: list[dict[str, Any]] = []
         self.estimates: list[float] = []
         self.seconds: Counter[str] = Counter()
         self.compiling = load_kernels(mesh.comm, ["core", "regrid", "estimate"])
 
-    def run(self, mesh: Hierarchy) -> Result:
+    def run(self, mesh: Hierarchy, guess: Fields | None) -> Result:
         current, limit = None, ""
         try:
-            current = self._solve(recut(mesh, costs=self.options.costs, halvable=self.halvable), None)
+            start = next(iter(guess.values())).mesh if guess else mesh
+            current = self._solve(recut(start, costs=self.options.costs, halvable=self.halvable), None, guess)
             try:
                 while not (limit := self._dead_end(current)) and (finer := self._refined(current)) is not current.mesh:
                     if finer.cells > (self.options.max_cells or np.inf):
@@ -85,6 +89,9 @@ class _Loop:
                 limit = f"memory is short: {refusal}"
             result = current.discretisation.finish(current.result.fields)
         except ConvergenceError as failure:
+            if failure.result.status == "stopped" and failure.result.solution.mesh.domain != mesh.domain:
+                assert self.last  # it was a companion that was being solved
+                failure.result = replace(self.last, status="stopped")
             has_estimate = current is not None and failure.result.solution.mesh is current.mesh
             raise ConvergenceError(
                 str(failure), self._report(failure.result, current if has_estimate else None)
@@ -95,13 +102,14 @@ class _Loop:
             raise ConvergenceError(f"not converged: {shortfall}", replace(result, status="not_converged"))
         return result
 
-    def _solve(self, mesh: Hierarchy, last: _Pass | None) -> _Pass:
+    def _solve(self, mesh: Hierarchy, last: _Pass | None, guess: Fields | None = None) -> _Pass:
         discretisation = self.problem.on(mesh)
-        guess, moved = None, 0
-        if last:
-            fields, moved = migrate(list(last.result.fields.values()), mesh)
-            guess = dict(zip(last.result.fields, fields, strict=True))
+        guess, moved = last.result.fields if last else guess, 0
+        if guess:
+            fields, moved = migrate(list(guess.values()), mesh)
+            guess = dict(zip(guess, fields, strict=True))
         result = discretisation.improve(guess, WARM_REDUCTION if last else _COLD_REDUCTION)
+        self.last = result
         current = _Pass(mesh, discretisation, result, moved)
         if self.judge:
             current.estimate = self.judge.estimate(result, discretisation)

@@ -2,7 +2,7 @@
 
 The loop solves the same problem on a mesh and on a coarser or finer copy of it, and compares the two. It needs no
 linearisation and no stencil, so a nonlinear problem, a system or a higher order has only to provide what is here.
-`amrmg.adapt.linear` does so for one linear equation. Every method is collective.
+`amrmg.adapt.stages` does so for steady equations. Every method is collective.
 """
 
 from __future__ import annotations

@@ -18,10 +18,9 @@ from amrmg.adapt.rebalance import Costs, rebalanced
 from amrmg.adapt.tiles import as_runs, tagged_runs, tiles_of, touching
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.algebra import wrap
-from amrmg.geometry.boxes import Boxes, Vector, coarsen, grow, intersect, no_boxes, vector, volumes, whole
-from amrmg.geometry.search import overlaps
+from amrmg.geometry.boxes import Boxes, Vector, coarsen, grow, intersect, no_boxes, vector, whole
 from amrmg.kernels.tables import OWN
-from amrmg.mesh.hierarchy import Hierarchy, from_layouts
+from amrmg.mesh.hierarchy import Hierarchy, covers_the_same, from_layouts
 from amrmg.mesh.layout import BASE_ALIGNMENT, LevelLayout, count_cells
 from amrmg.mesh.memory import require_room_for_cells
 from amrmg.mesh.nesting import NESTING_WIDTH, nest
@@ -70,7 +69,7 @@ def regrid(
     def decide() -> list[LevelLayout] | None:
         found = [[np.concatenate(parts) for parts in zip(*level, strict=True)] for level in zip(*gathered, strict=True)]
         regions = rules.regions([rules.seeded(level, *runs) for level, runs in enumerate(found)], keep)
-        return None if _covers_the_same(mesh, regions) else rebalanced(mesh, regions, rules.coarsening, costs)
+        return None if covers_the_same(mesh, regions) else rebalanced(mesh, regions, rules.coarsening, costs)
 
     layouts = mesh.comm.on_root(decide)
     return mesh if layouts is None else _assemble(mesh, layouts)
@@ -150,16 +149,6 @@ class _Rules:
         if self.coarsening > 1:
             domain = replace(domain, cells=tuple(size // self.coarsening for size in domain.cells))
         return [region * scale for region in nest(domain, ratio, [region // scale for region in wanted])]
-
-
-def _covers_the_same(mesh: Hierarchy, regions: Sequence[Boxes]) -> bool:
-    if [count_cells(region) for region in regions] != [level.cells for level in mesh.levels]:
-        return False
-    for level, region in zip(mesh.levels[1:], regions[1:], strict=True):
-        old, new = overlaps(level.boxes, region)
-        if volumes(intersect(level.boxes[old], region[new])).sum() != level.cells:
-            return False
-    return True
 
 
 def _assemble(old: Hierarchy, layouts: Sequence[LevelLayout]) -> Hierarchy:

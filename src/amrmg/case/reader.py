@@ -31,7 +31,7 @@ FORMATS = ("hdf5", "png")
 TERM_KEYS = ("diffusion", "velocity", "reaction", "source", "exact", "initial")
 
 _PLANNED_FORMATS = ("plotfile",)
-_COMMAND_LINE_OPTIONS = ("threads", "profile")
+_COMMAND_LINE_OPTIONS = ("threads", "profile", "stop")
 _REFINEMENT_KEYS = ("level", "lower", "upper")
 
 

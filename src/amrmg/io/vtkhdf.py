@@ -6,6 +6,7 @@ own boxes at their byte offsets.
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 
 from amrmg.errors import InputError
 from amrmg.io.atomic import replacing
+from amrmg.io.checksums import checksum, header_checksum
 from amrmg.parallel.files import Piece, write_pieces
 
 if TYPE_CHECKING:
@@ -30,24 +32,38 @@ _GHOST_ARRAY, _HIDDEN = "vtkGhostType", np.uint8(32)
 _VALUE, _FLAG = np.dtype("<f8"), np.dtype("u1")
 _CELLS_PER_COPY = 2**18
 
-# The byte offset of each cell array, by level and name.
-_Offsets = dict[tuple[int, str], int]
+# The byte offset of each cell array, by its path in the file.
+_Offsets = dict[str, int]
 
 
 def write_vtkhdf(
     path: str | os.PathLike[str],
     fields: Mapping[str, Field],
     metadata: Mapping[str, str | float | int] = MappingProxyType({}),
+    history: Mapping[str, Field] = MappingProxyType({}),
+    state: Mapping[str, Any] = MappingProxyType({}),
 ) -> None:
     """Write fields of one mesh, with `metadata` as attributes of /amrmg. Collective.
 
+    `history` and `state` are what a restart needs besides the fields.
     On failure every rank raises InputError, and an earlier file at `path` is left as it was.
     """
     mesh = _common_mesh(fields)
-    arrays = dict.fromkeys(fields, _VALUE) | ({_GHOST_ARRAY: _FLAG} if mesh.domain.dimension < 3 else {})
+    stored = {"fields": fields, "history": history}
+    contents = {
+        "domain": vars(mesh.domain),
+        "ratio": mesh.ratio[: mesh.domain.dimension].tolist(),
+        "levels": len(mesh.levels),
+        "state": dict(state),
+        **{kind: {name: checksum(field) for name, field in group.items()} for kind, group in stored.items()},
+    }
     with replacing(Path(path), mesh.comm) as temporary:
-        offsets = mesh.comm.on_root(lambda: _lay_out(temporary, mesh, arrays, metadata))
-        write_pieces(mesh.comm, temporary, _local_pieces(mesh, fields, offsets))
+        offsets = mesh.comm.on_root(lambda: _lay_out(temporary, mesh, contents, metadata))
+        write_pieces(mesh.comm, temporary, _local_pieces(mesh, stored, offsets))
+
+
+def dataset_path(kind: str, name: str, level: int) -> str:
+    return f"VTKHDF/Level{level}/CellData/{name}" if kind == "fields" else f"amrmg/history/Level{level}/{name}"
 
 
 def _common_mesh(fields: Mapping[str, Field]) -> Hierarchy:
@@ -63,7 +79,7 @@ def _common_mesh(fields: Mapping[str, Field]) -> Hierarchy:
 
 
 def _lay_out(
-    path: Path, mesh: Hierarchy, arrays: Mapping[str, np.dtype[Any]], metadata: Mapping[str, str | float | int]
+    path: Path, mesh: Hierarchy, contents: Mapping[str, Any], metadata: Mapping[str, str | float | int]
 ) -> _Offsets:
     import h5py
 
@@ -71,8 +87,11 @@ def _lay_out(
     offsets: _Offsets = {}
     # Through a Python file, HDF5 takes no locks (they fail on some NFS and Lustre mounts) and faults are OSErrors.
     with path.open("r+b") as raw, h5py.File(raw, "w") as file:
-        file.create_group("amrmg").attrs.update({**metadata, "format": FORMAT_VERSION})
-        _describe_mesh(file.create_group("amrmg/mesh"), mesh, [name for name in arrays if name != _GHOST_ARRAY])
+        text, boxes = json.dumps(contents).encode(), [_inclusive_boxes(level.boxes) for level in mesh.levels]
+        own = file.create_group("amrmg")
+        own.attrs.update({**metadata, "format": FORMAT_VERSION, "checksum": header_checksum(text, boxes)})
+        own["contents"] = np.frombuffer(text, dtype=np.uint8)
+        _describe_mesh(own.create_group("mesh"), mesh, list(contents["fields"]))
         root = file.create_group("VTKHDF")
         root.attrs["Type"] = np.bytes_("OverlappingAMR")
         root.attrs["Version"] = np.array([1, 0], dtype=np.int64)
@@ -80,12 +99,13 @@ def _lay_out(
         for level in mesh.levels:
             group = root.create_group(f"Level{level.index}")
             group.attrs["Spacing"] = np.array([*level.spacing[: 3 - unused], *[mesh.levels[0].spacing[0]] * unused])
-            group["AMRBox"] = _inclusive_boxes(level.boxes)
-            cell_data = group.create_group("CellData")
-            group.create_group("PointData")
-            group.create_group("FieldData")
-            for name, dtype in arrays.items():
-                offsets[level.index, name] = _reserve(cell_data, name, dtype, int(level.cells))
+            group["AMRBox"] = boxes[level.index]
+            for name in ("CellData", "PointData", "FieldData"):
+                group.create_group(name)
+            arrays = [(kind, name, _VALUE) for kind in ("fields", "history") for name in contents[kind]]
+            for kind, name, dtype in arrays + [("fields", _GHOST_ARRAY, _FLAG)] * (unused > 0):
+                place = dataset_path(kind, name, level.index)
+                offsets[place] = _reserve(file.require_group(place.rpartition("/")[0]), name, dtype, int(level.cells))
     return offsets
 
 
@@ -114,18 +134,20 @@ def _reserve(group: Any, name: str, dtype: np.dtype[Any], cells: int) -> int:
     return int(dataset.get_offset())
 
 
-def _local_pieces(mesh: Hierarchy, fields: Mapping[str, Field], offsets: _Offsets) -> Iterator[Piece]:
-    any_field = next(iter(fields.values()))
+def _local_pieces(mesh: Hierarchy, stored: Mapping[str, Mapping[str, Field]], offsets: _Offsets) -> Iterator[Piece]:
+    any_field = next(iter(stored["fields"].values()))
     for level in mesh.levels:
         sizes = np.prod(level.boxes[:, 1] - level.boxes[:, 0], axis=1)
         first_cells = np.cumsum(sizes) - sizes
-        for name, field in fields.items():
-            for patch in level.local_patches:
-                yield from _slabs(field[patch], _VALUE, offsets[level.index, name], int(first_cells[patch.index]))
-        if (level.index, _GHOST_ARRAY) in offsets:
+        for kind, fields in stored.items():
+            for name, field in fields.items():
+                offset = offsets[dataset_path(kind, name, level.index)]
+                for patch in level.local_patches:
+                    yield from _slabs(field[patch], _VALUE, offset, int(first_cells[patch.index]))
+        if (place := dataset_path("fields", _GHOST_ARRAY, level.index)) in offsets:
             for patch in level.local_patches:
                 flags = _HIDDEN * ~any_field.uncovered(patch)
-                yield from _slabs(flags, _FLAG, offsets[level.index, _GHOST_ARRAY], int(first_cells[patch.index]))
+                yield from _slabs(flags, _FLAG, offsets[place], int(first_cells[patch.index]))
 
 
 def _slabs(values: NDArray[Any], dtype: np.dtype[Any], array_offset: int, first_cell: int) -> Iterator[Piece]:

@@ -11,8 +11,10 @@ import numpy as np
 
 from amrmg import validation
 from amrmg.errors import InputError
-from amrmg.geometry.boxes import Boxes, Vector, nonempty
+from amrmg.geometry.algebra import merge
+from amrmg.geometry.boxes import Boxes, Vector, intersect, nonempty, vector, volumes, whole
 from amrmg.geometry.domain import Domain
+from amrmg.geometry.search import overlaps
 from amrmg.mesh.layout import LevelLayout, count_cells, lay_out
 from amrmg.mesh.level import Level
 from amrmg.mesh.memory import require_room_for_cells
@@ -130,6 +132,32 @@ def from_regions(
     _require_room(comm, math.prod(domain.cells))
     require_representable(domain, settings.ratio, len(wanted))
     return from_layouts(settings, _build(settings, wanted, comm), comm)
+
+
+def with_regions(like: Hierarchy, regions: Sequence[Boxes]) -> Hierarchy:
+    """A hierarchy with the settings of `like` over exactly these nested regions, one per level. Collective."""
+    if covers_the_same(like, regions):
+        return like
+    _require_room(like.comm, count_cells(np.concatenate(regions)))
+    domain, ratio = like.domain, like.ratio
+    merged = [
+        whole(vector(domain.cells)),
+        *(merge(boxes, np.zeros(len(boxes), dtype=np.int64))[0] for boxes in regions[1:]),
+    ]
+    layouts = like.comm.on_root(
+        lambda: lay_out(domain, ratio, merged, like.comm.size, max_box=like.max_box, partitioner=like.partitioner)
+    )
+    return from_layouts(MeshSettings(domain, ratio, like.max_box, like.partitioner), layouts, like.comm)
+
+
+def covers_the_same(mesh: Hierarchy, regions: Sequence[Boxes]) -> bool:
+    if [count_cells(region) for region in regions] != [level.cells for level in mesh.levels]:
+        return False
+    for level, region in zip(mesh.levels[1:], regions[1:], strict=True):
+        old, new = overlaps(level.boxes, region)
+        if volumes(intersect(level.boxes[old], region[new])).sum() != level.cells:
+            return False
+    return True
 
 
 def from_layouts(settings: MeshSettings, layouts: Sequence[LevelLayout], comm: Communicator) -> Hierarchy:

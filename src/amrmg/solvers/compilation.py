@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from amrmg.kernels import compiled, convection, coupling, diffusion, marching, regions, sides, sweeps, transfers, vectors  # noqa: F401
+from amrmg.kernels import (
+    compiled,
+)
 from amrmg.kernels.cache import machine
 from amrmg.parallel.communicator import Communicator
 

@@ -118,6 +118,8 @@ class Iteration:
             if reduction is not None:
                 target = reduction * norms[1] if outcome.cycles else 0.0
             outcome.status = self._verdict(norms, reference, target)
+            if not outcome.status and options.asks_to_stop(self.comm):
+                outcome.status, outcome.explanation = "stopped", f"stopped on request after {outcome.cycles} cycles"
             if outcome.status:
                 break
             if from_zero and multigrid.method.full_multigrid and not outcome.cycles:

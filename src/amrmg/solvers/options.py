@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
 from amrmg import validation
 from amrmg.errors import InputError
+from amrmg.parallel.communicator import Communicator
 
 CYCLES = ("auto", "V", "W", "variable-V", "variable-W", "FMG")
 SMOOTHERS = ("auto", "red-black", "gauss-seidel", "symmetric", "flow-following", "jacobi", "line", "ilu")
@@ -40,6 +42,7 @@ class Options:
     remove_mean: bool = False
     threads: int = 1
     profile: bool = False
+    stop: Callable[[], object] | None = None
 
     def __post_init__(self) -> None:
         for name in ("rtol", "atol"):
@@ -74,6 +77,16 @@ class Options:
             raise InputError(f"threads must be at most {_MOST_THREADS}, not {self.threads}")
         for name in ("remove_mean", "profile"):
             validation.flag(name, getattr(self, name))
+        if self.stop is not None and not callable(self.stop):
+            raise InputError(f"stop must be a function with no arguments, not {self.stop!r}")
+
+    def asks_to_stop(self, comm: Communicator) -> bool:
+        """Whether `stop` returns true on any rank. Collective."""
+        if self.stop is None:
+            return False
+        with comm.together():
+            wanted = bool(self.stop())
+        return bool(comm.max(wanted))
 
 
 def checked_options(given: dict[str, Any]) -> Options:
@@ -82,3 +95,30 @@ def checked_options(given: dict[str, Any]) -> Options:
         if name not in known:
             raise InputError(f"there is no solver option '{name}'; {validation.suggestion(name, known)}")
     return Options(**given)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Continuation:
+    """Follow the solution as `parameter` goes from `start` towards `stop`, also where the branch turns back.
+
+    The walk ends at `stop`, back at `start`, at turning point number `turning_points`, or after `max_steps`.
+    `step` is the longest one, as a part of the way from `start` to `stop`.
+    """
+
+    parameter: str
+    start: float
+    stop: float
+    step: float = 0.1
+    max_steps: int = 50
+    turning_points: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.parameter, str) or not self.parameter.isidentifier() or self.parameter == "t":
+            raise InputError(f"parameter must be the name of a parameter, not {self.parameter!r}")
+        if validation.number("start", self.start) == validation.number("stop", self.stop):
+            raise InputError(f"stop must differ from start, but both are {self.stop:g}")
+        if not 0 < validation.number("step", self.step) <= 1:
+            raise InputError(f"step must be above 0 and at most 1, not {self.step:g}")
+        validation.integer("max_steps", self.max_steps, minimum=1)
+        if self.turning_points is not None:
+            validation.integer("turning_points", self.turning_points, minimum=1)

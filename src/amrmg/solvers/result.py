@@ -19,9 +19,11 @@ SUMMARY_FORMAT = 1
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """`status` is "converged", "round_off" (as far as double precision allows) or "not_converged".
+    """`status` is "converged", "round_off" (as far as double precision allows) or "not_converged"; or
+    "fixed_count" after a set number of Newton steps, or "stopped" on request.
 
     An adaptive solve gives the figures of its `passes` and, with a tolerance, each unknown's max-norm error estimate.
+    A continuation gives the points of its `branch`, and the parameter at its `turning_points`.
     """
 
     fields: Mapping[str, Field]
@@ -34,6 +36,12 @@ class Result:
     profile: str | None = None
     error_estimates: Mapping[str, float] = field(default_factory=dict)
     passes: tuple[Mapping[str, Any], ...] = ()
+    time: float | None = None
+    steps: int | None = None
+    branch: tuple[Mapping[str, Any], ...] = ()
+    turning_points: tuple[float, ...] = ()
+    _history: Mapping[str, Field] = field(default_factory=dict, repr=False)
+    _state: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _exact: Mapping[str, Term] = field(default_factory=dict, repr=False)
 
     @property
@@ -58,6 +66,11 @@ class Result:
             "fields": {name: self._figures(name) for name in self.fields},
             "seconds": dict(self.seconds),
         }
+        if self.time is not None:
+            summary |= {"time": self.time, **self._state["counts"]}
+            del summary["steps_since_regrid"]
+        if self.branch:
+            summary |= {"branch": [dict(point) for point in self.branch], "turning_points": list(self.turning_points)}
         if self.passes:
             summary["passes"] = [dict(figures) for figures in self.passes]
         return summary if self.removed_mean is None else summary | {"removed_mean": self.removed_mean}
@@ -73,11 +86,18 @@ class Result:
             figures["error_estimate"] = self.error_estimates[name]
         return figures
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fields as VTKHDF, which ParaView opens. Collective."""
+    def save(self, path: str | os.PathLike[str], *, case: str | None = None) -> None:
+        """Write a VTKHDF file, which ParaView opens and a restart reads, with the text `case` as a record. Collective."""
         from amrmg.io.vtkhdf import write_vtkhdf
 
-        write_vtkhdf(path, self.fields, {"status": self.status})
+        metadata = {"status": self.status, "time": self.time, "case": case}
+        write_vtkhdf(
+            path,
+            self.fields,
+            {key: value for key, value in metadata.items() if value is not None},
+            self._history,
+            self._state,
+        )
 
 
 def _errors(values: Field, exact: Term, up_to_a_constant: bool) -> tuple[float, float]:

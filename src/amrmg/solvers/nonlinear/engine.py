@@ -99,6 +99,12 @@ class NonlinearEngine:
         assign(self.state.u, guess)
         return norms
 
+    def residual(self, values: Mapping[str, Field]) -> dict[str, Field]:
+        self.load(values)
+        with np.errstate(all="ignore"):
+            self.newton.residual()
+        return self.fields(copy_of(self.jacobian.right_side))
+
     def describe(self) -> str:
         """Of the Jacobian at the present state, if there has been none yet."""
         if not hasattr(self.jacobian, "preconditioner"):
@@ -128,24 +134,28 @@ class NonlinearEngine:
         self.jacobian.update(self.jacobian.right_side)
         if self._nets is None or self._nets.preconditioner is not self.jacobian.preconditioner:
             self._nets = Nets(self.jacobian)
-        self._nets.refresh(progress.references)
+        self._nets.refresh(progress.references, self.jacobian.sizes(self.state.u))
         return self._nets.all
 
     def _run_fas(self, progress: Progress) -> None:
         options, nets = self.options, self._prepared_nets(progress)
         levels = [level for composite in self.state.composites for level in composite.levels]
-        first_pass = not progress.warm and (options.cycle == "FMG" or options.nonlinear == "fas-dual")
+        dual_form = options.nonlinear == "fas-dual"
+        first_pass = not progress.warm and (options.cycle == "FMG" or dual_form)
         if first_pass:
             for net in reversed(nets[1:]):
                 average_down([nets[net.number - 1].state, net.state])
-        elif options.nonlinear == "fas-dual":
+        elif dual_form:
             for net in reversed(nets[1:]):
                 net.restrict()
         dual = fas.DualForm(nets, options, 1 if first_pass else len(nets), self.wants_sons)
         accelerator = None
         while not progress.status:
+            if options.asks_to_stop(self.comm):
+                progress.status = "stopped"
+                return
             start = copy_of(self.state.u)
-            if options.nonlinear == "fas-dual":
+            if dual_form:
                 dual.solve()
             elif first_pass and not progress.cycles:
                 fas.Accommodative(options).solve_upto_level(nets)
@@ -164,15 +174,17 @@ class NonlinearEngine:
             progress.record(self.newton.residual())
             if dual.needs_sons:
                 progress.status = "needs_sons"
-            elif not progress.status and stopping.is_flat(progress.residuals):
+            elif not progress.status and (stopping.is_flat(progress.residuals) or dual.is_lost):
                 if progress.is_negligible(self.jacobian.sizes(steps), self.jacobian.sizes(start), progress.norms):
                     progress.status = "round_off"
-                elif stopping.has_stalled(progress.residuals):
+                elif stopping.has_stalled(progress.residuals) or dual.is_lost:
                     progress.give_up("the residual has stopped falling")
             if not np.isfinite(progress.norms).all():
                 assign(self.state.u, start)
 
     def explain(self, progress: Progress) -> str:
+        if progress.status == "stopped":
+            return f"stopped on request after {progress.cycles} cycles"
         worst = int(np.argmax(progress.norms / np.where(progress.references > 0, progress.references, np.inf)))
         place = worst_place(self.storage.levels, self.jacobian.right_side[worst])
         advice = (
@@ -212,7 +224,7 @@ class NonlinearEngine:
             progress = Progress(self.options, self.zero_guess_norms(), monitor, reduction=reduction, warm=bool(guess))
         self.iterate(progress)
         solving = self.comm.max(perf_counter() - started - (self.compile_seconds - compiled))
-        explanation = self.explain(progress) if progress.status == "not_converged" else ""
+        explanation = self.explain(progress) if progress.status in ("not_converged", "stopped") else ""
         result = self.result(
             progress,
             copy_of(self.state.u),

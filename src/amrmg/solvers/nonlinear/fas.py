@@ -91,6 +91,11 @@ class DualForm:
         self._finest_visits = 0
         self._budget = 0
 
+    @property
+    def is_lost(self) -> bool:
+        """Whether the last pass ran out of sweeps."""
+        return self._budget < 0
+
     def solve(self) -> None:
         """Text 3's `solve upto level`, until the finest net has been corrected once more."""
         self._finest_visits, self._budget = 0, _MOST_SWEEPS * len(self.nets) ** 2

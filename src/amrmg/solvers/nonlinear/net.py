@@ -11,8 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amrmg.fields.reductions import sums
+from amrmg.fields.reductions import largest_magnitudes, sums
 from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.simd import pad
 from amrmg.kernels.sweeps import PROLONG
 from amrmg.kernels.tables import OWN
 from amrmg.operators.level import LevelOperator
@@ -22,7 +23,7 @@ from amrmg.solvers.nonlinear.jacobian import Jacobian
 
 _DIRECT_STEPS = 20
 _DIRECT_REDUCTION = 1e-3
-_LEAST_DAMPING = 1 / 64
+_DAMPINGS = (1, 0.5, 0.25, 0.1, 0.03, 0)
 
 
 class Net:
@@ -33,6 +34,7 @@ class Net:
         self.is_patch = state.operators[0].interface is not None
         self.tau = [state.layout.zeros() for _ in self.members]
         self.scales = np.ones(len(self.members))  # what each unknown's residual is measured against
+        self.sizes = np.ones(len(self.members))  # and its steps
         self._handed_over = [state.layout.zeros() for _ in self.members]
 
     @property
@@ -77,23 +79,31 @@ class Net:
             self.preconditioner.cycle.steps[self.number - 1].smoother.smooth(sweeps, (), (), True)
             self._add_correction()
 
+    def _direct_step(self) -> float:
+        """Solve with the present factors, and return the step's length."""
+        self._residual()
+        self.preconditioner.bottom.solve()
+        steps = [member.e / member.unit for member in self.members]
+        lengths = largest_magnitudes([self.state.operators[0].storage], [[pad(array)] for array in steps])
+        return float(np.max(lengths / self.sizes))
+
     def solve_directly(self) -> None:
-        """Damped Newton steps with exact linear solves."""
-        first = error = self.error()
+        """Newton steps with exact linear solves, each damped until the next would be shorter."""
+        first = None
         for _ in range(_DIRECT_STEPS):
+            self._residual()
             self._linearise()
-            self.preconditioner.bottom.solve()
-            start, damping, before = [array.copy() for array in self.y], 1.0, error
-            while True:
-                self._add_correction(damping)
-                if (error := self.error()) < before:
+            length = self._direct_step()
+            first = first or length
+            start, step = (
+                [array.copy() for array in arrays] for arrays in (self.y, (member.e for member in self.members))
+            )
+            for damping in _DAMPINGS:
+                for array, values, change, member in zip(self.y, start, step, self.members, strict=True):
+                    array[:] = values + change * (damping / member.unit) if damping else values
+                if damping == 0 or (remaining := self._direct_step()) <= (1 - damping / 2) * length:
                     break
-                for array, values in zip(self.y, start, strict=True):
-                    array[:] = values
-                damping /= 2
-                if damping < _LEAST_DAMPING:
-                    return
-            if error <= _DIRECT_REDUCTION * first:
+            if damping == 0 or remaining <= _DIRECT_REDUCTION * first:
                 return
 
     def restrict(self) -> None:
@@ -163,7 +173,7 @@ class Nets:
         for number, state in enumerate([*self._below, *jacobian.state.levels]):
             self.all.append(Net(jacobian, number, state, self.all[-1] if number else None))
 
-    def refresh(self, scales: Doubles) -> None:
+    def refresh(self, scales: Doubles, sizes: Doubles) -> None:
         """Give the grids below level 0 the data of the present problem, and clear every tau."""
         levels = [*self._below, self._level_zero]
         levels[-1].transfer = self.preconditioner.steps[self.preconditioner.base - 1][0].link.transfer
@@ -179,6 +189,6 @@ class Nets:
         for number in range(len(scales)):
             close_levels(levels, number)
         for net in self.all:
-            net.scales = np.where(scales > 0, scales, scales.max() or 1.0)
+            net.scales, net.sizes = (np.where(each > 0, each, each.max() or 1.0) for each in (scales, sizes))
             for tau in net.tau:
                 tau.fill(0)

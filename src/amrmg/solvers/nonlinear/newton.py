@@ -11,8 +11,12 @@ from amrmg.solvers.nonlinear.progress import Progress
 
 _FIRST_FORCING = 1e-2
 _MOST_CYCLES_PER_STEP = 30
+_STALE_RATE = 0.2
+_TRIAL_CYCLES = 2
+_LEAST_TRIAL = 2.0**-4
 _LEAST_DAMPING = 2.0**-10
 _REMEMBERED_NORMS = 3  # a step may raise the residual, as long as it stays below one of these
+_MOST_RISE = 4.0
 _SUFFICIENT_DECREASE = 1e-4
 
 
@@ -23,10 +27,10 @@ class Newton:
     def residual(self) -> Doubles:
         return self.state.residual(self.jacobian.right_side)
 
-    def move(self, start: State, damping: float) -> Doubles:
-        """Go from `start` along the last solution of the Jacobian, and return the norms there."""
+    def move(self, start: State, step: State, damping: float = 1.0) -> Doubles:
+        """Go from `start` along `step`, and return the norms there."""
         assign(self.state.u, start)
-        for composite, change in zip(self.state.composites, self.jacobian.solution, strict=True):
+        for composite, change in zip(self.state.composites, step, strict=True):
             for level, array in zip(composite.levels, change, strict=True):
                 level.add(array, damping)
         return self.residual()
@@ -37,17 +41,26 @@ class Newton:
         forcing = _FIRST_FORCING if len(history) < 2 else min((history[-1] / history[-2]) ** 2, _FIRST_FORCING)
         if self.state.system.is_linear:
             forcing = 0.0
-        elif not self.state.system.is_local:
+        elif progress.near or not self.state.system.is_local:
             forcing = min(forcing, _FIRST_FORCING**2)
         # An unknown whose own residual is small still takes on error from the others.
         return np.maximum(forcing * history[-1] * progress.references, progress.targets / 2)
+
+    def _is_stale(self, progress: Progress) -> bool:
+        """The modified method keeps its Jacobian: always if the steps are counted, else while it serves."""
+        if self.options.nonlinear != "modified-newton":
+            return True
+        return not self.options.newton_steps and progress.residuals[-1] > _STALE_RATE * progress.residuals[-2]
 
     def run(self, progress: Progress) -> None:
         """Follows a first residual, which `progress` has recorded."""
         options, jacobian = self.options, self.jacobian
         steps = 0
         while not progress.status or (options.newton_steps and steps < options.newton_steps):
-            if steps == 0 or options.nonlinear != "modified-newton":
+            if options.asks_to_stop(self.state.comm):
+                progress.status = "stopped"
+                return
+            if steps == 0 or self._is_stale(progress):
                 jacobian.update(jacobian.right_side)
             start = copy_of(self.state.u)
             limit = (
@@ -63,7 +76,7 @@ class Newton:
             progress.cycles += jacobian.solve(
                 wanted, options.cycles_per_step or max(limit, 1), fixed=bool(options.cycles_per_step)
             )
-            norms = self.move(start, 1.0)
+            norms = self.move(start, jacobian.solution)
             steps += 1
             if options.newton_steps:
                 progress.record(norms)
@@ -81,13 +94,33 @@ class Newton:
             progress.record(norms)
             progress.status = "converged" if progress.status == "converged" else "round_off"
             return
-        damping, limit = 1.0, max(progress.residuals[-_REMEMBERED_NORMS:])
-        while not progress.relative(norms) <= (1 - _SUFFICIENT_DECREASE * damping) * limit:
-            damping /= 2
-            if damping < _LEAST_DAMPING:
-                assign(self.state.u, start)
-                self.residual()
-                progress.give_up("no part of Newton's step lowers the residual")
+        limit = min(max(progress.residuals[-_REMEMBERED_NORMS:]), _MOST_RISE * progress.residuals[-1])
+        if progress.relative(norms) < limit:
+            progress.record(norms)
+            return
+        damping, step = 1.0, copy_of(jacobian.solution)
+        while damping >= _LEAST_DAMPING and progress.cycles_left > 0:
+            if progress.relative(norms) < (1 - _SUFFICIENT_DECREASE * damping) * limit:
+                progress.record(norms)
                 return
-            norms = self.move(start, damping)
-        progress.record(norms)
+            if (
+                damping >= _LEAST_TRIAL
+                and np.isfinite(norms).all()
+                and self._comes_nearer(progress, start, step, damping)
+            ):
+                progress.record(self.move(start, step, damping))
+                return
+            damping /= 2
+            norms = self.move(start, step, damping)
+        assign(self.state.u, start)
+        self.residual()
+        progress.give_up("no part of Newton's step brings it nearer")
+
+    def _comes_nearer(self, progress: Progress, start: State, step: State, damping: float) -> bool:
+        """Deuflhard's test: whether the next step would be shorter. A stiff term can raise the residual regardless."""
+        jacobian = self.jacobian
+        lengths = jacobian.sizes(step)
+        scales = np.maximum(jacobian.sizes(start), lengths)
+        scales[scales == 0] = np.inf
+        progress.cycles += jacobian.solve(np.zeros(len(scales)), min(_TRIAL_CYCLES, progress.cycles_left))
+        return bool(np.max(jacobian.sizes(jacobian.solution) / scales) <= (1 - damping / 2) * np.max(lengths / scales))

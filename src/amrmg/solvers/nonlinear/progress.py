@@ -24,8 +24,10 @@ class Progress:
         rtol: float | None = None,
         reduction: float | None = None,
         warm: bool = True,
+        near: bool = False,
     ) -> None:
         self.options, self.monitor, self.reduction, self.warm = options, monitor, reduction, warm
+        self.near = near  # whether the guess is so good that one Newton step should do
         self.rtol = options.rtol if rtol is None else rtol
         self._floating = ~(np.isfinite(references) & (references > 0))
         self.references = np.where(self._floating, 0.0, references)

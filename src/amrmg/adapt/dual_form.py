@@ -1,0 +1,90 @@
+"""Refinement while solving: the part of Hemker's Text 5 that creates sons."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.adapt.migration import migrate
+from amrmg.adapt.options import Adapt
+from amrmg.adapt.regrid import regions_of, regrid
+from amrmg.errors import ConvergenceError
+from amrmg.fields.field import Field
+from amrmg.kernels.tables import OWN
+from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.operators.pointwise import System
+from amrmg.solvers.iteration import Monitor
+from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.net import Net
+from amrmg.solvers.options import Options
+from amrmg.solvers.result import Result
+
+
+def _near_sides(net: Net) -> NDArray[np.bool_]:
+    """The cells whose tau holds the error of a closure, which is large but costs the solution no order."""
+    operator, cells = net.state.operators[0], net.state.cells
+    near = net.state.layout.zeros()
+    near[operator.sides.cells] = 1
+    for _ in range(2 * int(net.state.transfer.ratio.max() if net.state.transfer else 1) - 1):
+        operator.storage.share_ghosts(near)
+        near[cells.addresses] += np.sum(
+            [near[cells.addresses + sign * step] for step in cells.steps for sign in (-1, 1)], axis=0
+        )
+    return near > 0
+
+
+class _Sons:
+    """Tags where a son's own truncation error, alpha^2 times the tau seen on the coarser net, would be too large."""
+
+    def __init__(self, limit: float, alpha: float) -> None:
+        self.limit = limit / alpha**2
+        self.tags = np.empty(0, dtype=np.bool_)
+
+    def are_wanted(self, net: Net) -> bool:
+        assert net.coarse
+        sizes = np.max(net.prolongate([abs(tau) for tau in net.coarse.tau]), axis=0)
+        own = net.state.operators[0].storage.flags & OWN != 0
+        self.tags = (sizes > self.limit) & own & ~_near_sides(net)
+        return bool(net.state.layout.comm.max(self.tags.any()))
+
+
+def solve_in_dual_form(
+    system: System,
+    mesh: Hierarchy,
+    adapt: Adapt,
+    options: Options,
+    monitor: Monitor | None,
+    guess: Mapping[str, Field] | None,
+) -> Result:
+    """Each new level is entered as soon as the one below is solved to the size of its tau."""
+    assert adapt.truncation
+    options, cycles = replace(options, nonlinear="fas-dual"), 0
+    while True:
+        engine, sons = NonlinearEngine(system, mesh, options), _Sons(adapt.truncation, options.alpha)
+        may_grow = len(mesh.levels) <= adapt.max_level and mesh.cells <= (adapt.max_cells or np.inf)
+        # At a limit the tags are still made, to tell afterwards whether the limit did harm.
+        engine.wants_sons = lambda net, sons=sons, may_grow=may_grow: sons.are_wanted(net) and may_grow
+        result = engine.solve(guess, monitor)
+        result = replace(result, cycles=(cycles := cycles + result.cycles))
+        if result.status != "needs_sons":
+            break
+        tags = [*(layout.zeros(np.bool_) for layout in engine.storage.layouts[:-1]), sons.tags]
+        shape = {"buffer": adapt.buffer, "fill": adapt.fill, "min_box": adapt.min_box}
+        mesh = regrid(
+            mesh,
+            tags,
+            storage=engine.storage,
+            max_level=adapt.max_level,
+            keep=regions_of(mesh),
+            costs=adapt.costs,
+            **shape,
+        )
+        guess = dict(zip(result.fields, migrate(list(result.fields.values()), mesh)[0], strict=True))
+    if mesh.comm.max(sons.tags.any()):
+        limit = "max_level" if len(mesh.levels) > adapt.max_level else "max_cells"
+        message = f"not converged: the truncation error is still above {adapt.truncation:g}, but refinement has reached adapt.{limit}"
+        raise ConvergenceError(message, replace(result, status="not_converged"))
+    return result

@@ -1,0 +1,78 @@
+"""Equations as the adaptive loop sees them: solved on each mesh in stages, loosely first."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from amrmg.adapt.goal import shared_parameters
+from amrmg.adapt.problem import Discretisation, Fields
+from amrmg.errors import ConvergenceError, InputError
+from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.operators.pointwise import System
+from amrmg.operators.terms import Equations, check_equations
+from amrmg.solvers.iteration import Monitor
+from amrmg.solvers.linear import LinearEngine
+from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.options import Options
+from amrmg.solvers.result import Result
+from amrmg.solvers.solver import is_plain
+
+
+class StagedProblem:
+    """`monitor` follows the last solve alone."""
+
+    order = 2
+
+    def __init__(self, equations: Equations, mesh: Hierarchy, options: Options, monitor: Monitor | None) -> None:
+        with mesh.comm.together():
+            self._system = system = check_equations(equations, mesh.domain)
+            if system[0].scope.fields:
+                raise InputError(
+                    f"equation.{system[0].name}: a Field is tied to its mesh, so it cannot be a term when the mesh "
+                    "adapts; give an expression or a function"
+                )
+        self._options, self._monitor = options, monitor
+        terms = [term for each in system for term in (*each.diffusion, *each.velocity, each.reaction, each.source)]
+        self.has_jumps = any(term.may_jump for term in terms)
+        self.walls = {
+            each.name: {side: wall for side, wall in each.walls.items() if not wall.equals.follows_unknowns}
+            for each in system
+        }
+        self.parameters = shared_parameters(equations)
+
+    def on(self, mesh: Hierarchy) -> Discretisation:
+        if is_plain(self._system, self._options):
+            return _Stages(LinearEngine(self._system[0], mesh, self._options), self._monitor)
+        return _Stages(NonlinearEngine(System(self._system), mesh, self._options), self._monitor)
+
+
+class _Stages:
+    def __init__(self, engine: LinearEngine | NonlinearEngine, monitor: Monitor | None) -> None:
+        self._engine, self._monitor, self.residual = engine, monitor, engine.residual
+        self._residuals: list[float] = []
+        self._cycles, self._seconds = 0, 0.0
+
+    def improve(self, guess: Fields | None, reduction: float) -> Result:
+        result = self._engine.solve(guess, None, reduction)
+        self._residuals, self._cycles, self._seconds = result.residuals[:-1], result.cycles, result.seconds["solve"]
+        return result
+
+    def finish(self, guess: Fields) -> Result:
+        try:
+            return self._continued(self._engine.solve(guess, self._monitor and self._report))
+        except ConvergenceError as failure:
+            raise ConvergenceError(str(failure), self._continued(failure.result)) from None
+
+    def _report(self, cycle: int, residual: float) -> None:
+        assert self._monitor
+        for number, earlier in enumerate(self._residuals) if cycle == 0 else ():
+            self._monitor(number * self._cycles // len(self._residuals), earlier)
+        self._monitor(self._cycles + cycle, residual)
+
+    def _continued(self, result: Result) -> Result:
+        return replace(
+            result,
+            cycles=self._cycles + result.cycles,
+            residuals=self._residuals + result.residuals,
+            seconds=result.seconds | {"solve": self._seconds + result.seconds["solve"]},
+        )

@@ -1,0 +1,146 @@
+"""Reading a result file back, on any number of ranks."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from amrmg.errors import InputError
+from amrmg.fields.field import Field
+from amrmg.geometry.boxes import Boxes, extents, intersect, volumes
+from amrmg.geometry.domain import Domain
+from amrmg.geometry.search import overlaps
+from amrmg.io.checksums import checksum, header_checksum
+from amrmg.io.vtkhdf import FORMAT_VERSION, dataset_path
+from amrmg.mesh.hierarchy import Hierarchy, with_regions
+from amrmg.parallel.communicator import Communicator
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`state` is what the writer needs to go on; `history` holds the fields that it refers to."""
+
+    path: Path
+    fields: Mapping[str, Field]
+    history: Mapping[str, Field]
+    state: Mapping[str, Any]
+
+    @property
+    def mesh(self) -> Hierarchy:
+        return next(iter(self.fields.values())).mesh
+
+    def require(self, names: Sequence[str]) -> None:
+        if missing := [name for name in names if name not in self.fields]:
+            raise InputError(f"cannot restart from {self.path}: it has {', '.join(self.fields)}, but not {missing[0]}")
+
+
+@dataclass(frozen=True)
+class _Header:
+    contents: dict[str, Any]
+    boxes: list[Boxes]
+    offsets: dict[tuple[str, str], list[int]]  # by kind and name, per level
+
+
+def _read_header(path: Path) -> _Header:
+    import h5py
+
+    try:
+        raw = path.open("rb")
+    except OSError as problem:
+        raise InputError(f"cannot restart from {path}: {problem.strerror}") from None
+    try:
+        with raw:
+            if raw.read(4) != b"\x89HDF":
+                raise InputError(f"cannot restart from {path}: it is not an HDF5 file")
+            with h5py.File(raw, "r") as file:
+                if "amrmg" not in file:
+                    raise InputError(f"cannot restart from {path}: amrmg did not write it")
+                return _parse(path, file)
+    except InputError:
+        raise
+    except Exception as problem:  # HDF5 reports damage in many ways
+        raise InputError(f"cannot restart from {path}: it is damaged or cut short ({problem})") from None
+
+
+def _parse(path: Path, file: Any) -> _Header:
+    attributes = file["amrmg"].attrs
+    if int(attributes["format"]) > FORMAT_VERSION:
+        raise InputError(f"cannot restart from {path}: its format, {attributes['format']}, is newer than this amrmg")
+    text = file["amrmg/contents"][()].tobytes()
+    contents = json.loads(text)
+    inclusive = [file[f"VTKHDF/Level{level}/AMRBox"][()] for level in range(contents["levels"])]
+    if header_checksum(text, inclusive) != int(attributes["checksum"]):
+        raise ValueError("the header does not match its checksum")
+    boxes = [each.reshape(-1, 3, 2).swapaxes(1, 2).astype(np.int64) + np.array([[0], [1]]) for each in inclusive]
+    offsets = {}
+    for kind in ("fields", "history"):
+        for name in contents[kind]:
+            offsets[kind, name] = [
+                int(file[dataset_path(kind, name, level)].id.get_offset()) for level in range(len(boxes))
+            ]
+    return _Header(contents, boxes, offsets)
+
+
+def _require_same_grid(path: Path, contents: Mapping[str, Any], like: Hierarchy) -> None:
+    theirs = Domain(**contents["domain"])
+    differences = [(f"domain.{key}", value, vars(like.domain)[key]) for key, value in vars(theirs).items()]
+    if contents["levels"] > 1:
+        differences.append(("mesh.ratio", contents["ratio"], like.ratio[: theirs.dimension].tolist()))
+    for key, stored, wanted in differences:
+        if stored != wanted:
+            raise InputError(
+                f"cannot restart from {path}: it has {key} = {json.dumps(stored)}, not {json.dumps(wanted)}"
+            )
+
+
+def _read_field(path: Path, header: _Header, offsets: list[int], mesh: Hierarchy) -> Field:
+    field = Field(mesh)
+    for level, stored, offset in zip(mesh.levels, header.boxes, offsets, strict=True):
+        patches, sizes = level.local_patches, volumes(stored)
+        if not patches:
+            continue
+        values = np.memmap(path, "<f8", "r", offset, (int(sizes.sum()),))
+        own, firsts = level.boxes[[patch.index for patch in patches]], sizes.cumsum() - sizes
+        for ours, theirs in zip(*overlaps(own, stored), strict=True):
+            common = intersect(own[ours], stored[theirs])
+            box = values[firsts[theirs] :][: sizes[theirs]].reshape(extents(stored[theirs]), order="F")
+            source, target = (tuple(map(slice, *(common - corner))) for corner in (stored[theirs, 0], own[ours, 0]))
+            view = field[patches[ours]]
+            view[(..., *(None,) * (3 - view.ndim))][target] = box[source]
+    return field
+
+
+def read_checkpoint(path: str | os.PathLike[str], like: Hierarchy) -> Checkpoint:
+    """The file's fields, on a mesh with its regions and the settings of `like`. Collective."""
+    path, comm = Path(path), like.comm
+    header = comm.on_root(lambda: _read_header(path))
+    _require_same_grid(path, header.contents, like)
+    mesh = with_regions(like, header.boxes)
+    found: dict[str, dict[str, Field]] = {"fields": {}, "history": {}}
+    for (kind, name), offsets in header.offsets.items():
+        with comm.together():
+            try:
+                field = found[kind][name] = _read_field(path, header, offsets, mesh)
+            except (OSError, ValueError) as problem:
+                raise InputError(f"cannot restart from {path}: it is damaged or cut short ({problem})") from None
+        if checksum(field) != header.contents[kind][name]:
+            raise InputError(f"cannot restart from {path}: it is damaged ('{name}' does not match its checksum)")
+    return Checkpoint(path, found["fields"], found["history"], header.contents["state"])
+
+
+def newest_first(directory: Path, comm: Communicator) -> list[Path]:
+    """The result files in a directory, latest written first."""
+
+    def listed() -> list[Path]:
+        paths = [path for path in directory.glob("*.vtkhdf") if path.is_file()]
+        return sorted(
+            paths, key=lambda path: (path.stat().st_mtime_ns, path.stem == "solution", path.name), reverse=True
+        )
+
+    return comm.on_root(listed)

@@ -1,0 +1,82 @@
+"""A much coarser copy of a problem that keeps the accuracy of the full one through a frozen tau (Brandt, 2.4)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from amrmg.fields.field import Field, wrap
+from amrmg.fields.storage import storage_of
+from amrmg.fields.transfer import Transfer
+from amrmg.geometry.boxes import vector
+from amrmg.kernels.compiled import Doubles
+from amrmg.mesh.hierarchy import from_regions
+from amrmg.operators.composite import field_arrays
+from amrmg.operators.nonlinear import State
+from amrmg.solvers.compilation import load_kernels
+from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.jacobian import assign
+
+_HALVINGS = 2
+_FEWEST_CELLS = 16
+
+
+class CoarseCopy:
+    """Level 0 alone, halved up to twice where its sizes allow. `engine` solves on it; its fields have one level."""
+
+    def __init__(self, full: NonlinearEngine) -> None:
+        self.full, mesh = full, full.mesh
+        load_kernels(mesh.comm, ["interpolate"])
+        self._transfers = list(full.storage.transfers)
+        layout, domain, ratio = full.storage.layouts[0], mesh.domain, vector([1])
+        for _ in range(_HALVINGS):
+            ratio = vector([2 if size % 2 == 0 and size >= 2 * _FEWEST_CELLS else 1 for size in domain.cells])
+            domain = replace(domain, cells=tuple((vector(domain.cells) // ratio)[: domain.dimension].tolist()))
+            self.mesh = from_regions(domain, [], comm=mesh.comm)
+            self._transfers.insert(
+                0, Transfer(layout, layout := storage_of(self.mesh, full.storage.ghosts).layouts[0], ratio)
+            )
+        fields = full.system.scope.fields
+        given = dict(fields)
+        fields.update({name: self._coarse_field(field) for name, field in given.items()})
+        try:
+            self.engine = NonlinearEngine(full.system, self.mesh, full.options, full.profile)
+        finally:
+            fields.update(given)
+        self.engine.state.levels[0].tau = self._tau = [layout.zeros() for _ in full.system.names]
+
+    def _coarse_field(self, field: Field) -> Field:
+        arrays = field_arrays(field, self.full.storage)
+        self.full.state.composites[0].average_down(arrays)
+        return wrap(self.mesh, storage_of(self.mesh, self.full.storage.ghosts), self.restrict([arrays])[0])
+
+    def restrict(self, values: State) -> list[list[Doubles]]:
+        """Covered cells of `values` must hold the means of the finer ones."""
+        result = []
+        for arrays in values:
+            fine = arrays[0]
+            for transfer in reversed(self._transfers[:_HALVINGS]):
+                transfer.restrict(fine, fine := transfer.coarse.zeros())
+            result.append([fine])
+        return result
+
+    def interpolate(self, values: State) -> list[list[Doubles]]:
+        result = []
+        for (coarse,) in values:
+            arrays = [coarse]
+            for transfer in self._transfers:
+                arrays.append(transfer.fine.zeros())
+                transfer.interpolate(arrays[-2], arrays[-1])
+            result.append(arrays[_HALVINGS:])
+        return result
+
+    def freeze(self, solution: State) -> list[list[Doubles]]:
+        """Set tau so that the restriction of this solution of the full problem, which is returned, solves the copy."""
+        restricted = self.restrict(solution)
+        assign(self.engine.state.u, restricted)
+        for tau in self._tau:
+            tau.fill(0)
+        self.engine.state.refresh()
+        self.engine.newton.residual()
+        for tau, (residual,) in zip(self._tau, self.engine.jacobian.right_side, strict=True):
+            tau -= residual
+        return restricted

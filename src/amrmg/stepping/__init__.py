@@ -1,0 +1,1 @@
+"""Time stepping: backward differences, step control, and meshes that follow the solution."""

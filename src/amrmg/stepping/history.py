@@ -1,0 +1,46 @@
+"""Earlier solutions, and the polynomial in time through them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.vectors import add_scaled
+from amrmg.operators.nonlinear import State
+
+
+@dataclass(frozen=True)
+class Moment:
+    """Its values are never changed."""
+
+    time: float
+    values: State
+
+
+def value_weights(times: Sequence[float], at: float) -> list[float]:
+    """Lagrange's weights."""
+    return [math.prod((at - other) / (time - other) for other in times if other != time) for time in times]
+
+
+def backward_difference(times: Sequence[float], at: float) -> tuple[float, list[float]]:
+    """(rate, weights) with du/dt at `at` = rate*u(at) - sum(weight*u(time))."""
+    rate = sum(1 / (at - time) for time in times)
+    return rate, [weight / (at - time) for time, weight in zip(times, value_weights(times, at), strict=True)]
+
+
+def combine(moments: Sequence[Moment], weights: Sequence[float], out: Sequence[Sequence[Doubles]]) -> None:
+    """out = sum(weight*values)."""
+    for unknown, arrays in enumerate(out):
+        for level, array in enumerate(arrays):
+            span = np.array([0, len(array)])
+            array.fill(0)
+            for moment, weight in zip(moments, weights, strict=True):
+                add_scaled(span, array, moment.values[unknown][level], weight)
+
+
+def interpolate(moments: Sequence[Moment], at: float, out: Sequence[Sequence[Doubles]]) -> None:
+    combine(moments, value_weights([moment.time for moment in moments], at), out)

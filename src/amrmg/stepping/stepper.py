@@ -1,0 +1,314 @@
+"""Advancing equations in time."""
+
+from __future__ import annotations
+
+import os
+import reprlib
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from amrmg import validation
+from amrmg.adapt.goal import check_goal, shared_parameters
+from amrmg.adapt.migration import migrate
+from amrmg.adapt.options import Adapt
+from amrmg.errors import ConvergenceError, InputError
+from amrmg.fields.field import Field, contents
+from amrmg.fields.reductions import sums
+from amrmg.io.checkpoint import read_checkpoint
+from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.mesh.memory import TooLargeError
+from amrmg.operators.pointwise import RATE, System
+from amrmg.operators.terms import Equations, check_equations
+from amrmg.parallel.profile import Profile
+from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.jacobian import assign, copy_of
+from amrmg.solvers.nonlinear.progress import Progress
+from amrmg.solvers.options import checked_options
+from amrmg.solvers.result import Result
+from amrmg.stepping import start
+from amrmg.stepping.clocks import ControlledClock
+from amrmg.stepping.following import Follower, Tags
+from amrmg.stepping.history import Moment, interpolate
+from amrmg.stepping.implicit import ImplicitStep
+from amrmg.stepping.options import Time
+
+# Under step control the solver need only be well within the error of a step.
+_SOLVER_SHARE = 1e-3
+_RETREAT = 0.25
+_STEPS_BETWEEN_COARSENINGS = 50
+_SAME_TIME = 1e-9  # of a step
+
+
+class Stepper:
+    """Equations advancing in time, on a mesh that follows them if `adapt` is given. Every method is collective.
+
+    Steps never stop short for an output: a result between two steps is interpolated. So neither outputs nor
+    restarts change the solution. `restart` names a result file to go on from. The keyword options are those of
+    `Solver`, and apply to each step.
+
+    `time` and `steps` tell how far the last step came; `step_size`, `cycles` and `iterations` what it took.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        mesh: Hierarchy,
+        time: Time,
+        *,
+        adapt: Adapt | None = None,
+        restart: str | os.PathLike[str] | None = None,
+        **options: Any,
+    ) -> None:
+        started = perf_counter()
+        for name, value, kind in (("mesh", mesh, Hierarchy), ("time", time, Time), ("adapt", adapt or Adapt(), Adapt)):
+            if not isinstance(value, kind):
+                raise InputError(f"{name} must be an amrmg.{kind.__name__}, not {reprlib.repr(value)}")
+        self._time, self._comm = time, mesh.comm
+        with mesh.comm.together():
+            self._options = checked_options(options)
+            self._system = System(check_equations(equations, mesh.domain, {"t": time.start, RATE: 0.0}))
+            self._follower = None
+            if adapt:
+                if adapt.truncation is not None:
+                    raise InputError(
+                        "adapt.truncation is for steady problems; in time, give a tolerance or an indicator"
+                    )
+                goal = check_goal(
+                    adapt, mesh.domain, self._system.names, shared_parameters(equations), self._system.scope.scalars
+                )
+                self._follower = Follower(adapt, goal.rule, goal.weight, mesh)
+        loose = time.step is None and "rtol" not in options
+        self._rtol = max(_SOLVER_SHARE * time.rtol, self._options.rtol) if loose else self._options.rtol
+        self._given_fields = dict(self._system.scope.fields)
+        self._profile = Profile(mesh.comm, self._options.profile)
+        self._seconds = {"compile": 0.0, "setup": 0.0, "solve": 0.0}
+        self._counts = {"steps": 0, "rejected_steps": 0, "regrids": 0, "steps_since_regrid": 0}
+        self._last = Progress(self._options, np.zeros(1), None)
+        self._history: list[Moment] = []
+        if restart is None:
+            self._begin(mesh)
+        else:
+            self._resume(mesh, restart)
+        self._seconds["setup"] = perf_counter() - started - self._compile_seconds
+
+    @property
+    def mesh(self) -> Hierarchy:
+        return self._engine.mesh
+
+    @property
+    def time(self) -> float:
+        return self._history[0].time
+
+    @property
+    def steps(self) -> int:
+        return self._counts["steps"]
+
+    @property
+    def step_size(self) -> float:
+        return self.time - self._history[1].time if len(self._history) > 1 else 0.0
+
+    @property
+    def cycles(self) -> int:
+        return self._last.cycles
+
+    @property
+    def iterations(self) -> int:
+        return max(len(self._last.residuals) - 1, 0)
+
+    def integrals(self) -> dict[str, float]:
+        """Of each unknown, at `time`."""
+        totals = sums(
+            self._engine.storage.levels, [(arrays, None) for arrays in self._history[0].values], by_volume=True
+        )
+        return dict(zip(self._system.names, totals.tolist(), strict=True))
+
+    @property
+    def _compile_seconds(self) -> float:
+        return self._seconds["compile"] + self._engine.compile_seconds
+
+    def _use(self, mesh: Hierarchy) -> None:
+        """Set up on a mesh, and carry the history there."""
+        earlier = [field for moment in self._history for field in self._engine.fields(moment.values).values()]
+        if hasattr(self, "_engine"):
+            self._seconds["compile"] = self._compile_seconds
+            del self._engine, self._implicit
+        for name, field in self._given_fields.items():
+            self._system.scope.fields[name] = field if field.mesh is mesh else migrate([field], mesh)[0][0]
+        self._engine = NonlinearEngine(self._system, mesh, self._options, self._profile)
+        self._implicit = ImplicitStep(self._engine, self._rtol)
+        moved = iter(migrate(earlier, mesh)[0])
+        self._history = [
+            Moment(moment.time, [contents(next(moved))[1] for _ in moment.values]) for moment in self._history
+        ]
+
+    def _begin(self, mesh: Hierarchy) -> None:
+        """Sample the initial values afresh on each finer mesh, until the patches cover what they should."""
+        for _ in range(self._follower.options.max_level + 3 if self._follower else 1):
+            self._history = []
+            self._use(mesh)
+            self._history = start.initial_history(self._implicit, self._time)
+            if not self._follower or (mesh := self._mesh_over([self._tags_at(self._history[0])])) is self.mesh:
+                break
+        self._reported = self.time
+        self._clock = start.first_clock(self._implicit, self._time, self._history[0])
+
+    def _resume(self, mesh: Hierarchy, path: str | os.PathLike[str]) -> None:
+        checkpoint = read_checkpoint(path, mesh)
+        self._system.scope.scalars["t"] = checkpoint.state.get("time", self._time.start)
+        self._use(checkpoint.mesh)
+        self._history, self._reported = start.stored_history(self._engine, checkpoint, self._time)
+        if not self._follower and checkpoint.mesh is not mesh:
+            self._use(mesh)
+        self._counts |= checkpoint.state.get("counts", {})
+        self._clock = start.stored_clock(self._implicit, self._time, self._history[0], checkpoint)
+
+    def _tags_at(self, moment: Moment) -> Tags:
+        assert self._follower
+        assign(self._engine.state.u, moment.values)
+        self._implicit.set_time(moment.time)
+        return self._follower.eager_tags(self._engine.state)
+
+    def _mesh_over(self, tag_sets: list[Tags]) -> Hierarchy:
+        assert self._follower
+        return self._follower.mesh_over(self.mesh, self._engine.state, tag_sets)
+
+    def _regrid(self, tag_sets: list[Tags]) -> bool:
+        with self._profile.section("all", "regrid"):
+            self._counts["steps_since_regrid"] = 0
+            try:
+                mesh = self._mesh_over([*tag_sets, self._tags_at(self._history[0])])
+            except TooLargeError as refusal:
+                raise self._failure("not_converged", f"not converged: at t = {self.time:.6g}, {refusal}") from None
+            if changed := mesh is not self.mesh:
+                self._use(mesh)
+                self._counts["regrids"] += 1
+        return changed
+
+    def _failure(self, status: str, message: str) -> ConvergenceError:
+        """With the last good solution."""
+        return ConvergenceError(message, replace(self._result(min(self.time, self._time.end)), status=status))
+
+    def _attempt(self, target: float) -> tuple[Progress, list[Moment]]:
+        """Solve for one time; also return the moments that predicted it."""
+        history, time = self._history, self._time
+        controlled = isinstance(self._clock, ControlledClock)
+        order = max(min(time.order, len(history) - controlled), 1)
+        predictors = history[: order + controlled]
+        guess = predictors[:1] if time.predictor == "previous" else predictors
+        return self._implicit.solve(history[:order], guess, target), predictors
+
+    def step(self) -> None:
+        """Take one step, again and again if need be: smaller, or on a mesh that covers where it led."""
+        started, compiled = perf_counter(), self._compile_seconds
+        with np.errstate(all="ignore"):
+            if self._follower and self._counts["steps_since_regrid"] >= _STEPS_BETWEEN_COARSENINGS:
+                self._regrid([])
+            while not self._try_step():
+                pass
+        self._seconds["solve"] += perf_counter() - started - (self._compile_seconds - compiled)
+
+    def _try_step(self) -> bool:
+        now, end, clock = self.time, self._time.end, deepcopy(self._clock)
+        target = clock.next_time(now)
+        overshoots = now < end < target - _SAME_TIME * (target - now)
+        try:
+            progress, predictors = self._attempt(target)
+        except InputError:
+            if not overshoots:
+                raise
+            progress = None
+        if overshoots and (progress is None or progress.status == "not_converged"):
+            # The problem need not make sense past the end.
+            target, clock = end, start.restarted_at(clock, end)
+            progress, predictors = self._attempt(target)
+        assert progress
+        if progress.status == "stopped":
+            raise self._failure("stopped", f"stopped on request at t = {now:.6g}")
+        if not self._is_accurate(progress, clock, target, predictors):
+            self._clock = clock
+            self._counts["rejected_steps"] += 1
+            return False
+        state = self._engine.state
+        moment = Moment(target, copy_of(state.u))
+        if self._follower and self._follower.has_escaped(state) and self._regrid([self._follower.eager_tags(state)]):
+            return False
+        self._history.insert(0, moment)
+        self._clock, self._last = clock, progress
+        self._counts["steps"] += clock.tick(self._history, self._time.order)
+        self._counts["steps_since_regrid"] += 1
+        return True
+
+    def _is_accurate(self, progress: Progress, clock: Any, target: float, predictors: list[Moment]) -> bool:
+        """If not, `clock` has a smaller step to offer."""
+        now, solved = self.time, progress.status != "not_converged"
+        why = (
+            "the error is still too large" if solved else self._engine.explain(progress).removeprefix("not converged: ")
+        )
+        if not isinstance(clock, ControlledClock):
+            if solved:
+                return True
+            self._last = progress
+            raise self._failure(
+                "not_converged", f"not converged in the step from t = {now:.6g}; a smaller time.step may help: {why}"
+            )
+        if solved:
+            errors, sizes = self._implicit.errors(predictors, target), self._engine.jacobian.sizes(self._engine.state.u)
+            if clock.accepts(self._time, target - now, len(predictors) - 1, errors, sizes):
+                return True
+        else:
+            clock.size = _RETREAT * (target - now)
+        if clock.size <= 1e-13 * max(abs(now), 1e-9 * (self._time.end - self._time.start)):
+            raise self._failure(
+                "not_converged",
+                f"not converged: at t = {now:.9g} the step has shrunk to {clock.size:.3g}, so the solution may blow up there; {why}",
+            )
+        return False
+
+    def advance(self, until: float | None = None, *, monitor: Callable[[Stepper], object] | None = None) -> Result:
+        """The solution at `until`, by default the end. `monitor(stepper)` is called after every step.
+
+        If a step fails, the ConvergenceError carries the last good solution.
+        """
+        with self._comm.together():
+            until = self._time.end if until is None else validation.number("until", until)
+            if until < self._reported - _SAME_TIME * self.step_size:
+                raise InputError(f"cannot go back to t = {until:g}: the solution is at t = {self._reported:g} already")
+        while self.time < until - _SAME_TIME * self.step_size:
+            if self._options.asks_to_stop(self._comm):
+                raise self._failure("stopped", f"stopped on request at t = {self.time:.6g}")
+            self.step()
+            if monitor:
+                monitor(self)
+        return self._result(until)
+
+    def _result(self, at: float) -> Result:
+        engine, history = self._engine, self._history
+        values = copy_of(history[0].values)
+        if abs(at - self.time) > _SAME_TIME * self.step_size:
+            interpolate(history[: self._time.order + 1], at, values)
+        self._reported = at
+        assign(engine.state.u, values)
+        self._system.scope.scalars["t"] = at
+        seconds = self._seconds | {"compile": self._compile_seconds, "solve": self._comm.max(self._seconds["solve"])}
+        result = engine.result(self._last, values, seconds)
+        stored: dict[str, Field] = {
+            start.history_key(name, age): field
+            for age, moment in enumerate(history)
+            for name, field in engine.fields(moment.values).items()
+        }
+        state = start.state_to_store(at, history, self._clock, self._counts)
+        status = result.status if result.status in ("round_off", "fixed_count") else "converged"
+        return replace(
+            result,
+            status=status,
+            method=f"BDF{self._time.order}, {result.method}",
+            time=at,
+            steps=self.steps,
+            _history=stored,
+            _state=state,
+        )
