@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from amrmg import validation
 from amrmg.adapt.dual_form import solve_in_dual_form
 from amrmg.adapt.goal import shared_parameters
 from amrmg.adapt.loop import solve_adaptively
@@ -85,9 +84,7 @@ def solve_steady(
     if continuation:
         if adapt:
             raise InputError("continuation needs a fixed mesh; refine it by hand instead of adapting it")
-        validation.choice(
-            "continuation.parameter", continuation.parameter, list(shared_parameters(equations)) or ["(none)"]
-        )
+        continuation.require_among(shared_parameters(equations))
         system = System(check_equations(equations, mesh.domain, {continuation.parameter: continuation.start}))
         engine = NonlinearEngine(system, mesh, checked)
         return BranchFollower(engine, continuation, report).run(engine.solve(_on(mesh, guess), monitor))

@@ -72,7 +72,6 @@ def solve_in_dual_form(
         if result.status != "needs_sons":
             break
         tags = [*(layout.zeros(np.bool_) for layout in engine.storage.layouts[:-1]), sons.tags]
-        shape = {"buffer": adapt.buffer, "fill": adapt.fill, "min_box": adapt.min_box}
         mesh = regrid(
             mesh,
             tags,
@@ -80,11 +79,13 @@ def solve_in_dual_form(
             max_level=adapt.max_level,
             keep=regions_of(mesh),
             costs=adapt.costs,
-            **shape,
+            buffer=adapt.buffer,
+            fill=adapt.fill,
+            min_box=adapt.min_box,
         )
         guess = dict(zip(result.fields, migrate(list(result.fields.values()), mesh)[0], strict=True))
     if mesh.comm.max(sons.tags.any()):
         limit = "max_level" if len(mesh.levels) > adapt.max_level else "max_cells"
-        message = f"not converged: the truncation error is still above {adapt.truncation:g}, but refinement has reached adapt.{limit}"
+        message = f"not converged: the truncation error is above {adapt.truncation:g}, but adapt.{limit} is reached"
         raise ConvergenceError(message, replace(result, status="not_converged"))
     return result

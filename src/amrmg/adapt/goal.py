@@ -13,9 +13,9 @@ from amrmg.adapt.options import INDICATORS, Adapt
 from amrmg.errors import InputError
 from amrmg.geometry.domain import Domain
 from amrmg.operators.equation import Equation
-from amrmg.operators.terms import Equations
 from amrmg.operators.term import Scope, Term
 from amrmg.operators.term_reader import TermReader
+from amrmg.operators.terms import Equations
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,13 @@ class Goal:
     rule: Term | None
 
 
-def check_goal(options: Adapt, domain: Domain, unknowns: Sequence[str], parameters: Mapping[str, float | str], scalars: dict[str, float] | None = None) -> Goal:
+def check_goal(
+    options: Adapt,
+    domain: Domain,
+    unknowns: Sequence[str],
+    parameters: Mapping[str, float | str],
+    scalars: dict[str, float] | None = None,
+) -> Goal:
     """In time, `scalars` is where the stepper keeps t."""
     reader = _OptionReader(domain, Scope(domain.axes, tuple(unknowns), {} if scalars is None else scalars), parameters)
     weight = reader.option("weight", options.weight)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from amrmg.adapt.options import Adapt
 from amrmg.case.table import naming_keys
@@ -13,11 +13,8 @@ from amrmg.geometry.domain import Domain
 from amrmg.mesh.hierarchy import Hierarchy, simulate
 from amrmg.operators.equation import Equation
 from amrmg.parallel.communicator import Communicator
-
-if TYPE_CHECKING:
-    from amrmg.adapt.loop import Progress
-    from amrmg.solvers.result import Result
-    from amrmg.solvers.solver import Solver
+from amrmg.solvers.options import Continuation
+from amrmg.stepping.options import Time
 
 DOMAIN_KEYS = ("lower", "upper", "cells", "coordinates")
 MESH_KEYS = ("ratio", "max_box", "partitioner", "refine")
@@ -27,42 +24,31 @@ MESH_KEYS = ("ratio", "max_box", "partitioner", "refine")
 class Output:
     directory: Path
     formats: tuple[str, ...]
+    every: float | None
 
 
 @dataclass(frozen=True)
 class Case:
     domain: Domain
-    equation: Equation
+    equations: tuple[Equation, ...]
     mesh_arguments: dict[str, Any]
     adapt: Adapt | None
+    time: Time | None
+    continuation: Continuation | None
     solver_options: dict[str, Any]
     output: Output
     text: str  # as TOML, with the settings of the command line applied
 
     def build_mesh(self, comm: Communicator) -> Hierarchy:
-        with self._naming_keys():
+        with self.naming_keys():
             return Hierarchy(**self._hierarchy_arguments(), comm=comm)
 
     def simulate_mesh(self, ranks: int) -> Hierarchy:
         """The mesh as rank 0 of `ranks` would hold it."""
-        with self._naming_keys():
+        with self.naming_keys():
             return simulate(ranks, **self._hierarchy_arguments())
 
-    def build_solver(self, mesh: Hierarchy, **more_options: Any) -> Solver:
-        from amrmg.solvers.solver import Solver  # brings in Numba, which is slow to import
-
-        with self._naming_keys():
-            return Solver(self.equation, mesh, **self.solver_options, **more_options)
-
-    def solve_adaptively(self, mesh: Hierarchy, adapt: Adapt, progress: Progress, **more_options: Any) -> Result:
-        from amrmg.adapt.linear import LinearProblem
-        from amrmg.adapt.loop import solve_adaptively
-
-        with self._naming_keys():
-            problem = LinearProblem(self.equation, mesh, self.solver_options | more_options, None)
-            return solve_adaptively(problem, mesh, adapt, progress)
-
-    def _naming_keys(self) -> AbstractContextManager[None]:
+    def naming_keys(self) -> AbstractContextManager[None]:
         """Within this, the library's complaints name the keys of the case file."""
         return naming_keys(("domain", DOMAIN_KEYS), ("mesh", MESH_KEYS), ("solver", self.solver_options))
 

@@ -6,7 +6,7 @@ import dataclasses
 import reprlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from amrmg import validation
 from amrmg.adapt.goal import check_goal
@@ -23,15 +23,18 @@ from amrmg.expressions.syntax import RESERVED
 from amrmg.geometry.domain import Domain
 from amrmg.mesh.refinement import Refinement
 from amrmg.operators.equation import Equation
-from amrmg.operators.terms import check_equation
+from amrmg.operators.terms import check_equations
 from amrmg.parallel.communicator import Communicator
-from amrmg.solvers.options import Options
+from amrmg.solvers.options import Continuation, Options
+from amrmg.stepping.options import Time
 
-FORMATS = ("hdf5", "png")
-TERM_KEYS = ("diffusion", "velocity", "reaction", "source", "exact", "initial")
+T = TypeVar("T")
 
-_PLANNED_FORMATS = ("plotfile",)
-_COMMAND_LINE_OPTIONS = ("threads", "profile", "stop")
+FORMATS = ("hdf5", "plotfile", "png")
+TERM_KEYS = ("capacity", "diffusion", "velocity", "reaction", "source", "exact", "initial")
+
+_MOST_SNAPSHOTS = 99_999
+_COMMAND_LINE_OPTIONS = ("threads", "profile")
 _REFINEMENT_KEYS = ("level", "lower", "upper")
 
 
@@ -47,25 +50,38 @@ def parse_case(text: str, settings: Iterable[str] = (), *, source: str = "the ca
     for setting in settings:
         apply_setting(document, setting)
     root = Table(
-        "", document, required=("domain", "equation"), optional=("parameters", "mesh", "adapt", "solver", "output")
+        "",
+        document,
+        required=("domain", "equation"),
+        optional=("parameters", "mesh", "adapt", "solver", "time", "continuation", "output"),
     )
     domain = _read_domain(root)
     unknowns = _read_unknowns(root, domain)
-    if len(unknowns) > 1:
-        raise InputError(f"equation: several unknowns ({', '.join(unknowns)}) are not supported by this version")
-    equation, periodic = _read_equation(root, unknowns[0], domain, _read_parameters(root, domain, unknowns))
+    parameters = _read_parameters(root, domain, unknowns)
+    equations, periodic = zip(*(_read_equation(root, name, domain, parameters) for name in unknowns), strict=True)
+    for name, flags in zip(unknowns, periodic, strict=True):
+        if flags != periodic[0]:
+            raise InputError(f"equation.{name}.boundary must be periodic along the same axes as that of {unknowns[0]}")
+    time = _read_options(root, "time", Time)
     case = Case(
-        domain=dataclasses.replace(domain, periodic=periodic),
-        equation=equation,
+        domain=dataclasses.replace(domain, periodic=periodic[0]),
+        equations=equations,
         mesh_arguments=_read_mesh(root),
-        adapt=_read_adapt(root),
+        adapt=_read_options(root, "adapt", Adapt),
+        time=time,
+        continuation=_read_options(root, "continuation", Continuation),
         solver_options=_read_solver(root),
-        output=_read_output(root),
+        output=_read_output(root, time),
         text=to_toml(document),
     )
-    check_equation(case.equation, case.domain)
+    if case.continuation and (time or case.adapt):
+        raise InputError(f"continuation cannot be combined with [{'time' if time else 'adapt'}]")
+    if case.continuation:
+        case.continuation.require_among(parameters)
+    scalars = {"t": time.start} if time else {}
+    check_equations(equations, case.domain, scalars)
     if case.adapt is not None:
-        check_goal(case.adapt, case.domain, unknowns, equation.parameters or {})
+        check_goal(case.adapt, case.domain, unknowns, parameters, scalars)
     return case
 
 
@@ -120,16 +136,19 @@ def _read_refinement(key: str, content: object) -> Refinement:
         raise InputError(f"{key}.{str(problem).removeprefix('refine: ')}") from None
 
 
-def _read_adapt(root: Table) -> Adapt | None:
-    """An empty table turns adaptation off, so that `--set adapt={}` can."""
-    names = [field.name for field in dataclasses.fields(Adapt) if field.name != "costs"]
-    table = root.table("adapt", optional=names)
-    with naming_keys((table.key, names)):
-        return Adapt(**table.entries) if table.entries else None
+def _read_options(root: Table, name: str, kind: type[T]) -> T | None:
+    """An empty table turns its feature off, so that `--set adapt={}` can."""
+    if not root.table(name).entries:
+        return None
+    keys = [key for key in dataclasses.fields(kind) if key.name != "costs"]  # type: ignore[arg-type]
+    required = [key.name for key in keys if key.default is dataclasses.MISSING]
+    table = root.table(name, required=required, optional=[key.name for key in keys if key.name not in required])
+    with naming_keys((table.key, [key.name for key in keys])):
+        return kind(**table.entries)
 
 
 def _read_solver(root: Table) -> dict[str, Any]:
-    names = [field.name for field in dataclasses.fields(Options) if field.name not in _COMMAND_LINE_OPTIONS]
+    names = [field.name for field in dataclasses.fields(Options) if field.name not in (*_COMMAND_LINE_OPTIONS, "stop")]
     for name in _COMMAND_LINE_OPTIONS:
         if name in root.table("solver").entries:
             raise InputError(f"solver.{name} is not a key of the case; give --{name} on the command line")
@@ -139,15 +158,22 @@ def _read_solver(root: Table) -> dict[str, Any]:
     return table.entries
 
 
-def _read_output(root: Table) -> Output:
-    entries = root.table("output", optional=("directory", "formats")).entries
+def _read_output(root: Table, time: Time | None) -> Output:
+    entries = root.table("output", optional=("directory", "formats", "every")).entries
     directory, formats = entries.get("directory", "amrmg-output"), entries.get("formats", ["hdf5"])
     if not isinstance(directory, str) or not directory or "\0" in directory:
         raise InputError(f"output.directory must be a path in quotes, not {reprlib.repr(directory)}")
     if not isinstance(formats, list):
         raise InputError(f'output.formats must be a list such as ["hdf5"], not {reprlib.repr(formats)}')
     for name in formats:
-        if name in _PLANNED_FORMATS:
-            raise InputError(f"output.formats: '{name}' is not supported by this version")
         validation.choice("output.formats", name, FORMATS)
-    return Output(Path(directory), tuple(formats))
+    every = entries.get("every")
+    if every is not None and time is None:
+        raise InputError("output.every needs a [time] table")
+    if (
+        every is not None
+        and time
+        and validation.number("output.every", every) * _MOST_SNAPSHOTS < time.end - time.start
+    ):
+        raise InputError(f"output.every must be positive and give at most {_MOST_SNAPSHOTS:,} snapshots, not {every:g}")
+    return Output(Path(directory), tuple(dict.fromkeys(formats)), every)

@@ -13,13 +13,9 @@ from amrmg.errors import InputError
 
 # Planned keys, with the values that mean what amrmg does today. `*` stands for the name of an unknown.
 NOT_SUPPORTED: dict[str, tuple[Any, ...]] = {
-    "time": (),
     "input": (),
     "domain.centering": ("cell",),
-    "equation.*.capacity": (1,),
-    "solver.nonlinear": (),
     "solver.order": (2,),
-    "output.every": (),
 }
 
 

@@ -3,23 +3,17 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from amrmg.errors import InputError
 
-_PLANNED_FLAGS = ("--restart", "--walltime")
-
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see '{self.prog} --help')")
-
-
-class _NotSupported(argparse.Action):
-    def __call__(self, *_: Any, **__: Any) -> None:
-        raise InputError(f"{self.option_strings[0]} is not supported by this version")
 
 
 class _Version(argparse.Action):
@@ -44,8 +38,10 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     run.add_argument("--output", type=Path, metavar="DIR", help="where the results go, in place of output.directory")
     run.add_argument("--threads", type=_positive, metavar="N", help="threads in each rank (default 1)")
     run.add_argument("--profile", action="store_true", help="print the time spent on each level and operation")
-    for flag in _PLANNED_FLAGS:
-        run.add_argument(flag, action=_NotSupported, help=argparse.SUPPRESS)
+    run.add_argument(
+        "--restart", metavar="FILE|auto", help="go on from a result; auto takes the newest whole one, if any"
+    )
+    run.add_argument("--walltime", type=_duration, metavar="HH:MM:SS", help="checkpoint and exit 75 within this time")
 
     init = command("init", "write a commented, runnable case file")
     init.add_argument("name", nargs="?", metavar="NAME", help="the template to write as NAME.toml; omit to list them")
@@ -88,6 +84,16 @@ def _plane(text: str) -> dict[str, float]:
         return {axis.strip(): float(position)}
     except ValueError:
         raise argparse.ArgumentTypeError(f"must be an axis and a position, such as z=0.5, not {text!r}") from None
+
+
+def _duration(text: str) -> float:
+    found = re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,6}):([0-5]?\d):([0-5]?\d)", text)
+    seconds = found and sum(
+        int(part or 0) * unit for part, unit in zip(found.groups(), (86400, 3600, 60, 1), strict=True)
+    )
+    if not seconds:
+        raise argparse.ArgumentTypeError(f"must be a positive time as HH:MM:SS or D-HH:MM:SS, not {text!r}")
+    return seconds
 
 
 def _positive(text: str) -> int:

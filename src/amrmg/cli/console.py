@@ -7,19 +7,19 @@ import sys
 from typing import TextIO
 
 
-def say(text: str = "") -> None:
+def say(text: str = "", end: str = "\n") -> None:
     """Print at once, so that a batch log shows progress. `main` silences all ranks but the first."""
-    _write(sys.stdout, text)
+    _write(sys.stdout, text, end)
 
 
 def complain(text: str) -> None:
     _write(sys.stderr, f"amrmg: {text}")
 
 
-def _write(stream: TextIO, text: str) -> None:
+def _write(stream: TextIO, text: str, end: str = "\n") -> None:
     encoding = stream.encoding or "utf-8"
     try:
-        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+        print(text.encode(encoding, "backslashreplace").decode(encoding), end=end, file=stream, flush=True)
     except BrokenPipeError:
         # The reader (`| head`) has left; the result files are still wanted.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

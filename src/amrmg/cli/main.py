@@ -21,7 +21,7 @@ from amrmg.errors import ConvergenceError, InputError
 if TYPE_CHECKING:
     from amrmg.parallel.communicator import Communicator
 
-SUCCESS, INTERNAL_ERROR, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 1, 2, 3, 130
+SUCCESS, INTERNAL_ERROR, BAD_INPUT, NOT_CONVERGED, STOPPED, INTERRUPTED = 0, 1, 2, 3, 75, 130
 
 _LAUNCHER_RANKS = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 
@@ -64,9 +64,16 @@ def _run_command(argv: Sequence[str] | None, comm: Communicator, started: float)
     except SystemExit as request:
         return int(request.code or SUCCESS)
     except (InputError, ConvergenceError) as problem:
+        code = (
+            BAD_INPUT
+            if isinstance(problem, InputError)
+            else STOPPED
+            if problem.result.status == "stopped"
+            else NOT_CONVERGED
+        )
         if comm.rank == 0:
-            complain(f"error: {problem}")
-        return BAD_INPUT if isinstance(problem, InputError) else NOT_CONVERGED
+            complain(str(problem) if code == STOPPED else f"error: {problem}")
+        return code
     return SUCCESS
 
 

@@ -19,7 +19,10 @@ from amrmg.geometry.search import overlaps
 from amrmg.io.checksums import checksum, header_checksum
 from amrmg.io.vtkhdf import FORMAT_VERSION, dataset_path
 from amrmg.mesh.hierarchy import Hierarchy, with_regions
-from amrmg.parallel.communicator import Communicator
+
+
+class UnreadableError(InputError):
+    """The file is damaged, or is not a result at all."""
 
 
 @dataclass(frozen=True)
@@ -57,15 +60,15 @@ def _read_header(path: Path) -> _Header:
     try:
         with raw:
             if raw.read(4) != b"\x89HDF":
-                raise InputError(f"cannot restart from {path}: it is not an HDF5 file")
+                raise UnreadableError(f"cannot restart from {path}: it is not an HDF5 file")
             with h5py.File(raw, "r") as file:
                 if "amrmg" not in file:
-                    raise InputError(f"cannot restart from {path}: amrmg did not write it")
+                    raise UnreadableError(f"cannot restart from {path}: amrmg did not write it")
                 return _parse(path, file)
     except InputError:
         raise
     except Exception as problem:  # HDF5 reports damage in many ways
-        raise InputError(f"cannot restart from {path}: it is damaged or cut short ({problem})") from None
+        raise UnreadableError(f"cannot restart from {path}: it is damaged or cut short ({problem})") from None
 
 
 def _parse(path: Path, file: Any) -> _Header:
@@ -128,19 +131,25 @@ def read_checkpoint(path: str | os.PathLike[str], like: Hierarchy) -> Checkpoint
             try:
                 field = found[kind][name] = _read_field(path, header, offsets, mesh)
             except (OSError, ValueError) as problem:
-                raise InputError(f"cannot restart from {path}: it is damaged or cut short ({problem})") from None
+                raise UnreadableError(f"cannot restart from {path}: it is damaged or cut short ({problem})") from None
         if checksum(field) != header.contents[kind][name]:
-            raise InputError(f"cannot restart from {path}: it is damaged ('{name}' does not match its checksum)")
+            raise UnreadableError(f"cannot restart from {path}: it is damaged ('{name}' does not match its checksum)")
     return Checkpoint(path, found["fields"], found["history"], header.contents["state"])
 
 
-def newest_first(directory: Path, comm: Communicator) -> list[Path]:
-    """The result files in a directory, latest written first."""
+def newest_whole(directory: Path, like: Hierarchy) -> tuple[Path | None, list[str]]:
+    """The last written of a directory's undamaged results, and why any newer file was passed over. Collective."""
 
     def listed() -> list[Path]:
         paths = [path for path in directory.glob("*.vtkhdf") if path.is_file()]
-        return sorted(
-            paths, key=lambda path: (path.stat().st_mtime_ns, path.stem == "solution", path.name), reverse=True
-        )
+        return sorted(paths, key=lambda path: (path.stat().st_mtime_ns, path.name), reverse=True)
 
-    return comm.on_root(listed)
+    reasons = []
+    for path in like.comm.on_root(listed):
+        try:
+            read_checkpoint(path, like)
+        except UnreadableError as problem:
+            reasons.append(str(problem))
+        else:
+            return path, reasons
+    return None, reasons

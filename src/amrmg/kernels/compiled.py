@@ -16,7 +16,7 @@ from amrmg.kernels.cache import KernelCache, Signature
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A kernel's annotations are its compiled signature. `Reals` is float32 or float64, the same throughout one call.
-Reals: TypeAlias = NDArray[np.floating[Any]]
+Reals: TypeAlias = NDArray[Any]
 Doubles: TypeAlias = NDArray[np.float64]
 DoubleTable: TypeAlias = NDArray[np.float64]
 AxisDoubles: TypeAlias = tuple[Doubles, Doubles, Doubles]

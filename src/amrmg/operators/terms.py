@@ -64,7 +64,7 @@ def check_equations(
     equations: Equations, domain: Domain, scalars: Mapping[str, float] = MappingProxyType({})
 ) -> list[Terms]:
     """`scalars` gives first values to names that will change: "t" in time, or a parameter to be varied."""
-    listed = equations if isinstance(equations, list | tuple) else [equations]
+    listed: Sequence[Any] = equations if isinstance(equations, list | tuple) else [equations]
     if not listed or not all(isinstance(equation, Equation) for equation in listed):
         raise InputError(f"expected an Equation or a list of them, not {reprlib.repr(equations)}")
     names = tuple(equation.name for equation in listed)

@@ -130,7 +130,7 @@ class Communicator:
         array[np.isnan(array)] = np.inf
         return self._reduce(array, "MAX")
 
-    def max(self, value: float) -> float:
+    def max(self, value: float | np.generic) -> float:
         return float(self.maxima(value)[0])
 
     def broadcast(self, value: T, root: int = 0) -> T:

@@ -41,7 +41,7 @@ class Profile:
         everyone = self.comm.allgather(dict(self.totals))
         keys = list(dict.fromkeys(key for totals in everyone for key in totals))
         levels = list(dict.fromkeys(level for level, _ in keys))
-        rows = [("level", "operation", "calls", "min s", "max s", "messages", "bytes")]
+        rows: list[tuple[str, ...]] = [("level", "operation", "calls", "min s", "max s", "messages", "bytes")]
         for key in sorted(keys, key=lambda key: (levels.index(key[0]), key[1])):
             seconds, messages, sent, calls = np.array([totals.get(key, np.zeros(4)) for totals in everyone]).T
             times = f"{seconds.min():.4f}", f"{seconds.max():.4f}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -122,3 +122,8 @@ class Continuation:
         validation.integer("max_steps", self.max_steps, minimum=1)
         if self.turning_points is not None:
             validation.integer("turning_points", self.turning_points, minimum=1)
+
+    def require_among(self, parameters: Collection[str]) -> None:
+        if self.parameter not in parameters:
+            advice = validation.suggestion(self.parameter, parameters) if parameters else "none is defined"
+            raise InputError(f"continuation.parameter is '{self.parameter}', which is not a parameter; {advice}")

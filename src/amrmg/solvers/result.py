@@ -87,7 +87,7 @@ class Result:
         return figures
 
     def save(self, path: str | os.PathLike[str], *, case: str | None = None) -> None:
-        """Write a VTKHDF file, which ParaView opens and a restart reads, with the text `case` as a record. Collective."""
+        """Write a VTKHDF file, which ParaView opens and a restart reads; `case` is kept in it. Collective."""
         from amrmg.io.vtkhdf import write_vtkhdf
 
         metadata = {"status": self.status, "time": self.time, "case": case}

@@ -83,7 +83,7 @@ class Solver:
         *,
         monitor: Monitor | None = None,
     ) -> Result:
-        """Solve from the first guess `u`, which receives the answer. For one linear equation, `source` replaces its own.
+        """Solve from the first guess `u`, which receives the answer. `source` replaces a linear equation's own.
 
         `monitor(cycles, relative_residual)` is called at the start and after every iteration. If the tolerance is not
         reached, the ConvergenceError carries the result.

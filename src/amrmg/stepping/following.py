@@ -24,7 +24,7 @@ _EAGERNESS = 0.5
 
 
 class Follower:
-    """Cells are wanted where the `rule` holds, or where h^2 |u''| / 12, times the relative `weight`, exceeds the tolerance."""
+    """Cells are wanted where the `rule` holds, or where (relative `weight`)*h^2 |u''|/12 exceeds the tolerance."""
 
     def __init__(self, options: Adapt, rule: Term | None, weight: Term, base: Hierarchy) -> None:
         self.options, self.rule, self.weight, self.keep = options, rule, weight, regions_of(base)

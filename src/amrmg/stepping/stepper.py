@@ -54,6 +54,9 @@ class Stepper:
     `time` and `steps` tell how far the last step came; `step_size`, `cycles` and `iterations` what it took.
     """
 
+    _engine: NonlinearEngine
+    _implicit: ImplicitStep
+
     def __init__(
         self,
         equations: Equations,
@@ -265,7 +268,8 @@ class Stepper:
         if clock.size <= 1e-13 * max(abs(now), 1e-9 * (self._time.end - self._time.start)):
             raise self._failure(
                 "not_converged",
-                f"not converged: at t = {now:.9g} the step has shrunk to {clock.size:.3g}, so the solution may blow up there; {why}",
+                f"not converged: at t = {now:.9g} the step has shrunk to {clock.size:.3g}, "
+                f"so the solution may blow up there; {why}",
             )
         return False
 

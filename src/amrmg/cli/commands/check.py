@@ -15,7 +15,7 @@ def execute(arguments: Namespace, comm: Communicator) -> None:
     ranks = arguments.ranks or comm.size
     with comm.together():
         mesh = case.simulate_mesh(ranks)
-    memory = estimate_bytes(case.equation, mesh)
+    memory = estimate_bytes(case.equations, mesh, in_time=case.time is not None)
     say(f"{arguments.case or 'The built-in case'} is valid\n\n{mesh}\n")
     say(f"Memory for the solver's arrays: up to {in_bytes(memory.max())} per rank, {in_bytes(memory.sum())} in all")
     if case.adapt is not None:

@@ -10,65 +10,102 @@ from typing import TYPE_CHECKING, Any
 from amrmg.case.case import Case
 from amrmg.case.reader import load_case
 from amrmg.cli.console import counted, in_bytes, say
+from amrmg.cli.outputs import Outputs
 from amrmg.cli.resources import peak_memory_bytes
+from amrmg.cli.stop_requests import StopRequests
 from amrmg.errors import ConvergenceError
-from amrmg.io.atomic import check_writable
-from amrmg.io.png import write_png
 from amrmg.io.summary import write_summary
-from amrmg.io.vtkhdf import write_vtkhdf
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.parallel.communicator import Communicator
-from amrmg.pictures.drawing import require_matplotlib
 
 if TYPE_CHECKING:
     from amrmg.solvers.result import Result
 
-_FILE_NAMES = {"hdf5": "solution.vtkhdf", "png": "solution.png", "summary": "summary.json"}
-
 
 def execute(arguments: Namespace, comm: Communicator) -> None:
+    requests = StopRequests(arguments.started, arguments.walltime)
+    with requests.catching_signals():
+        _run(arguments, comm, requests)
+
+
+def _run(arguments: Namespace, comm: Communicator, requests: StopRequests) -> None:
     before_case = time.perf_counter()
     case = load_case(arguments.case, arguments.settings, comm)
-    directory = arguments.output or case.output.directory
-    paths = {kind: directory / _FILE_NAMES[kind] for kind in (*case.output.formats, "summary")}
-    for path in paths.values():
-        check_writable(path, comm)
-    if "png" in paths:
-        comm.on_root(require_matplotlib)
     mesh = case.build_mesh(comm)
+    outputs = Outputs(case, arguments.output or case.output.directory, mesh)
     mesh_seconds = time.perf_counter() - before_case
     say(f"Solving {arguments.case or 'the built-in flame kernel'}\n\n{mesh}\n")
 
     before_solve = time.perf_counter()
+    flags = {"threads": arguments.threads, "profile": arguments.profile, "stop": requests}
+    options = case.solver_options | {name: value for name, value in flags.items() if value}
     failure = None
     try:
-        result = _solve(case, mesh, _option_flags(arguments))
+        with case.naming_keys():
+            result = _solve(case, mesh, options, _restart_file(arguments.restart, outputs.directory, mesh), outputs)
     except ConvergenceError as problem:
         result, failure = problem.result, problem
-    unaccounted = time.perf_counter() - before_solve - sum(result.seconds.values())
-    if result.passes:
+    unaccounted = time.perf_counter() - before_solve - sum(result.seconds.values()) - outputs.seconds
+    if case.adapt or case.time:
         say(f"\n{result.solution.mesh}\n\n{result.method}")
 
     summary = result.summary()
     # Loading the kernels includes importing Numba, which happens before the solver starts its own clock.
-    summary["seconds"]["compile"] += max(unaccounted, 0.0)
+    summary["seconds"]["setup" if case.time else "compile"] += max(unaccounted, 0.0)
     summary["seconds"]["setup"] += mesh_seconds
-    _write_files(case, result, summary, paths, arguments.started, comm)
+    paths = outputs.write_final(result, summary)
+    # The summary goes last, completed by the cost of the rest; it never tells of a result that is not there.
+    summary["seconds"] |= {"output": outputs.seconds, "total": time.perf_counter() - arguments.started}
+    summary["peak_memory_bytes"] = int(comm.sum(peak_memory_bytes())[0])
+    write_summary(outputs.summary_path, summary, comm)
     _report(summary)
     if result.profile is not None:
         say(f"\n{result.profile}\n")
-    say(f"Wrote {', '.join(map(str, paths.values()))}")
+    say(f"Wrote {', '.join(map(str, [*paths, outputs.summary_path]))}")
+    if result.status == "stopped":
+        reason = next(filter(None, comm.allgather(requests.reason)))
+        raise ConvergenceError(f"stopped by {reason}; go on with --restart auto", result)
     if failure is not None:
         raise failure
 
 
-def _solve(case: Case, mesh: Hierarchy, options: dict[str, Any]) -> Result:
-    if case.adapt is not None:
-        say("levels        cells  estimated error  imbalance      moved")
-        return case.solve_adaptively(mesh, case.adapt, _report_pass, **options)
-    solver = case.build_solver(mesh, **options)
-    say(f"{solver.method}\n\ncycle  relative residual")
-    return solver.solve(monitor=lambda cycle, residual: say(f"{cycle:5}  {residual:.3e}"))
+def _restart_file(given: str | None, directory: Path, mesh: Hierarchy) -> Path | None:
+    if given != "auto":
+        return None if given is None else Path(given)
+    from amrmg.io.checkpoint import newest_whole
+
+    path, passed_over = newest_whole(directory, mesh)
+    for reason in passed_over:
+        say(f"Passing over a file: {reason}")
+    say(f"Going on from {path}\n" if path else f"No result to restart from in {directory}: starting afresh\n")
+    return path
+
+
+def _solve(case: Case, mesh: Hierarchy, options: dict[str, Any], restart: Path | None, outputs: Outputs) -> Result:
+    """The imports bring in Numba, which is slow; a plain solve needs the least."""
+    equations = case.equations
+    if case.time:
+        from amrmg.cli.time_run import run_in_time
+        from amrmg.stepping.stepper import Stepper
+
+        stepper = Stepper(equations, mesh, case.time, adapt=case.adapt, restart=restart, **options)
+        return run_in_time(stepper, case.time, case.output.every, outputs, resumed=restart is not None)
+    if case.adapt or case.continuation or restart:
+        from amrmg.solving import solve_steady
+
+        report = _report_point if case.continuation else _report_pass
+        monitor = None if case.continuation or (case.adapt and case.adapt.truncation is None) else _report_cycle
+        say(_HEADINGS[monitor or report])
+        return solve_steady(equations, mesh, case.adapt, case.continuation, restart, options, monitor, report)
+    from amrmg.solvers.solver import Solver
+
+    solver = Solver(equations, mesh, **options)
+    say(f"{solver.method}\n\n{_HEADINGS[_report_cycle]}")
+    return solver.solve(monitor=_report_cycle)
+
+
+def _report_cycle(cycle: int, residual: float) -> None:
+    say(f"{cycle:5}  {residual:.3e}")
 
 
 def _report_pass(figures: dict[str, Any]) -> None:
@@ -77,30 +114,25 @@ def _report_pass(figures: dict[str, Any]) -> None:
     say(f"{figures['levels']:6}  {figures['cells']:11,}  {error:>15}  {figures['imbalance']:9.2f}  {moved:>9}")
 
 
-def _option_flags(arguments: Namespace) -> dict[str, Any]:
-    flags = {"threads": arguments.threads, "profile": arguments.profile}
-    return {name: value for name, value in flags.items() if value}
+def _report_point(point: dict[str, Any]) -> None:
+    mesh, mark = "full" if point["full_mesh"] else "coarse", "  turning point" * point["turning_point"]
+    say(f"{point['parameter']:12.7g}  {mesh:6}  {'  '.join(f'{value:.6g}' for value in point['max'].values())}{mark}")
 
 
-def _write_files(
-    case: Case, result: Result, summary: dict[str, Any], paths: dict[str, Path], started: float, comm: Communicator
-) -> None:
-    """The summary goes last, completed by the cost of the rest; it never tells of a result that is not there."""
-    before = time.perf_counter()
-    if "hdf5" in paths:
-        write_vtkhdf(paths["hdf5"], result.fields, {"case": case.text, "status": result.status})
-    if "png" in paths:
-        write_png(paths["png"], result.fields, summary)
-    after = time.perf_counter()
-    summary["seconds"] |= {"output": after - before, "total": after - started}
-    summary["peak_memory_bytes"] = int(comm.sum(peak_memory_bytes())[0])
-    write_summary(paths["summary"], summary, comm)
+_HEADINGS: dict[object, str] = {
+    _report_cycle: "cycle  relative residual",
+    _report_pass: "levels        cells  estimated error  imbalance      moved",
+    _report_point: "   parameter  mesh    largest value",
+}
 
 
 def _report(summary: dict[str, Any]) -> None:
-    say(f"\nStatus: {summary['status']} after {counted(summary['cycles'], 'cycle')}")
+    reached = f"at t = {summary['time']:g} after {counted(summary['steps'], 'step')}" if "time" in summary else ""
+    say(f"\nStatus: {summary['status']} {reached or 'after ' + counted(summary['cycles'], 'cycle')}")
     for name, figures in summary["fields"].items():
         known = {label.replace("_", " "): value for label, value in figures.items() if value is not None}
         say(f"{name}: " + ", ".join(f"{label} {value:.6g}" for label, value in known.items()))
+    if "removed_mean" in summary:
+        say(f"The problem is singular: {summary['removed_mean']:.3g} was taken off the source, and the mean is zero")
     say("Seconds: " + ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in summary["seconds"].items()))
     say(f"Peak memory: {in_bytes(summary['peak_memory_bytes'])}")

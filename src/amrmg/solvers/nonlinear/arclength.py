@@ -97,7 +97,7 @@ class Corrector:
     def correct(
         self, guess: Point, across: Callable[[Point], float], length: Callable[[Point], float]
     ) -> tuple[Point, Point] | None:
-        """The solution whose difference from `guess` has across(difference) = 0, and the slope there; None on failure."""
+        """The solution with across(solution - guess) = 0, and the slope there; None on failure."""
         point, last = guess, math.inf
         for self.iterations in range(1, _MOST_ITERATIONS + 1):
             if (found := self.linearise(point)) is None:

@@ -36,6 +36,8 @@ class _LostError(Exception):
 class BranchFollower:
     """`point` and `tangent` live on the coarse copy; `anchor` is the last solution on the full mesh."""
 
+    tangent: Point
+
     def __init__(self, full: NonlinearEngine, plan: Continuation, report: Report | None) -> None:
         self.full, self.plan, self.report, self.span = full, plan, report, abs(plan.stop - plan.start)
         self.copy = CoarseCopy(full)
@@ -52,7 +54,12 @@ class BranchFollower:
     def _record(self, point: Point, engine: NonlinearEngine, *, turns: bool = False) -> None:
         maxima = {name: field.max() for name, field in engine.fields(point.values).items()}
         self.points.append(
-            {"parameter": point.parameter, "max": maxima, "full_mesh": engine is self.full, "turning_point": turns}
+            {
+                "parameter": float(point.parameter),
+                "max": maxima,
+                "full_mesh": engine is self.full,
+                "turning_point": turns,
+            }
         )
         with self.full.comm.together():
             if self.report:
@@ -102,7 +109,7 @@ class BranchFollower:
             )
         if not self._visit_full_mesh(point, tangent):
             raise _LostError
-        self.turning_points.append(self.anchor.parameter)
+        self.turning_points.append(float(self.anchor.parameter))
         self._record(self.anchor, self.full, turns=True)
 
     def _land(self, point: Point, parameter: float) -> None:

@@ -113,7 +113,8 @@ class NonlinearEngine:
                 self.jacobian.update(self.jacobian.right_side)
         linear = self.system.is_linear and not self.uses_fas
         start = "accommodative FMG, then " * (self.options.cycle == "FMG" and self.options.nonlinear == "fas")
-        return f"{'' if linear else _NAMES[self.options.nonlinear]} {start}{self.jacobian.preconditioner.describe()}".lstrip()
+        name = "" if linear else f"{_NAMES[self.options.nonlinear]} "
+        return f"{name}{start}{self.jacobian.preconditioner.describe()}"
 
     def iterate(self, progress: Progress, *, is_guess: bool = True, first_norms: Doubles | None = None) -> None:
         """Improve the state. Impossible values in a guess that the user made are an InputError."""
@@ -194,8 +195,8 @@ class NonlinearEngine:
         )
         return (
             f"not converged: after {progress.cycles} cycle{'s' * (progress.cycles != 1)} the relative residual is "
-            f"{progress.residuals[-1]:.3g} (wanted {progress.rtol:.3g}), largest for {self.system.names[worst]} at {place}; "
-            f"{progress.cause}{advice}"
+            f"{progress.residuals[-1]:.3g} (wanted {progress.rtol:.3g}), largest for {self.system.names[worst]} "
+            f"at {place}; {progress.cause}{advice}"
         )
 
     def result(self, progress: Progress, values: State, seconds: dict[str, float]) -> Result:

@@ -77,8 +77,8 @@ class Jacobian:
                     zip(self.operators, system.linearised_equations, strict=True)
                 ):
                     if self._scalars is None or system.transport_follows_scalars(number):
-                        for level in operator.levels:
-                            level.set_coefficients(terms, sample=False)
+                        for each in operator.levels:
+                            each.set_coefficients(terms, sample=False)
                 for level, operators, (_, couplings) in zip(self.state.levels, levels, self._reactions, strict=True):
                     evaluate_reactions(level, operators, couplings)
             for level, operators in zip(self.state.levels, levels, strict=True):

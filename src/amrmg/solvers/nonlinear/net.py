@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -109,7 +110,8 @@ class Net:
     def restrict(self) -> None:
         """coarse y := restrict y;  coarse tau := restrict(residual) - (coarse residual of restrict y)."""
         coarse, transfer = self.coarse, self.state.transfer
-        assert coarse and transfer
+        assert coarse
+        assert transfer
         average_down([coarse.state, self.state])
         fine_residual = [member.r for member in self.members]
         if self.is_patch:
@@ -149,7 +151,8 @@ class Net:
 
     def interpolate(self) -> None:
         """y := interpolate coarse y, to a higher order than corrections."""
-        assert self.coarse and self.state.transfer
+        assert self.coarse
+        assert self.state.transfer
         for ours, theirs in zip(self.y, self.coarse.y, strict=True):
             self.state.transfer.interpolate(theirs, ours)
         self.coarse._hand_over()
@@ -177,7 +180,7 @@ class Nets:
         """Give the grids below level 0 the data of the present problem, and clear every tau."""
         levels = [*self._below, self._level_zero]
         levels[-1].transfer = self.preconditioner.steps[self.preconditioner.base - 1][0].link.transfer
-        for coarse, fine in reversed(list(zip(levels, levels[1:], strict=False))):
+        for coarse, fine in reversed(list(pairwise(levels))):
             assert fine.transfer
             for name in sorted(fine.given.keys() - coarse.system.sampled.keys()):
                 fine.transfer.restrict(fine.given[name], coarse.given.setdefault(name, coarse.layout.zeros()))
