@@ -7,10 +7,11 @@ import pytest
 
 import amrmg
 from amrmg import Adapt, Dirichlet, Equation, Neumann
-from amrmg.adapt.linear import LinearProblem
 from amrmg.adapt.loop import solve_adaptively
+from amrmg.adapt.stages import StagedProblem
 from amrmg.geometry.algebra import subtract
 from amrmg.mesh import memory
+from amrmg.solvers.options import Options
 
 
 def mesh(*cells, **options):
@@ -166,7 +167,7 @@ class Pair:
 def test_the_loop_serves_several_unknowns_with_unlike_equations():
     start, centres = mesh(32), {"u": 0.25, "v": 0.75}
     equations = [equation(f"exp(-900*(x-{x})**2)", name=n, diffusion=1e6**x) for n, x in centres.items()]
-    problem = Pair({each.name: LinearProblem(each, start, {}, None) for each in equations})
+    problem = Pair({each.name: StagedProblem(each, start, Options(), None) for each in equations})
     result = solve_adaptively(problem, start, Adapt(tolerance=1e-2))
     for name, x in centres.items():
         u = result.fields[name]

@@ -64,15 +64,9 @@ def test_refusals_name_the_key(setting, words):
 @pytest.mark.parametrize(
     "setting",
     [
-        "time.end=1",
         "input.plotfile=plt",
         "domain.centering=node",
-        "equation.u.capacity=2",
-        "equation.v.source=1",
         "solver.order=4",
-        "solver.nonlinear=fas",
-        "output.every=0.1",
-        "output.formats=['plotfile']",
     ],
 )
 def test_planned_keys_are_refused(setting):

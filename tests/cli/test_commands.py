@@ -59,7 +59,7 @@ def test_an_unconverged_run_keeps_its_last_iterate(capsys):
         (["run", "case.toml", "--set", "equation.u.source=sqrt(0.9-x)"], "equation.u.source"),
         (["run", "case.toml", "--set", "equation.u.source=9**9**9**9"], "equation.u.source"),
         (["run", "case.toml", "--output", "case.toml/out"], "cannot write case.toml/out"),
-        (["run", "case.toml", "--restart", "auto"], "--restart is not supported"),
+        (["run", "case.toml", "--walltime", "soon"], "--walltime"),
         (["run", "missing.toml"], "missing.toml"),
         (["check", "case.toml", "--set", "mesh.ratio=3"], "mesh.ratio"),
         (["check", "case.toml", "--ranks", "0"], "--ranks"),

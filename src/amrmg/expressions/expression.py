@@ -24,7 +24,7 @@ _Row = tuple[str, Any, tuple[int, ...]]
 def _arithmetic(operation: str, *, reflected: bool = False) -> Callable[[Expression, Expression | float], Expression]:
     def method(self: Expression, other: Expression | float) -> Expression:
         if not isinstance(other, Expression | numbers.Real):
-            return NotImplemented  # type: ignore[no-any-return]
+            return NotImplemented
         return apply(operation, other, self) if reflected else apply(operation, self, other)
 
     return method

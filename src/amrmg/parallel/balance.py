@@ -67,7 +67,7 @@ class _Mender:
             member, target = np.divmod(codes, len(self.loads))
             harm = attachment[member] - np.bincount(move, cost[allowed])
         else:
-            lightest = self.loads.argmin(keepdims=True)
+            lightest = np.array([self.loads.argmin()])
             member = self._helps(source, lightest, weights).nonzero()[0]
             target, harm = lightest.repeat(len(member)), attachment[member]
             if not (anywhere and len(member)):

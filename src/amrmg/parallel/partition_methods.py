@@ -106,7 +106,7 @@ def _lattice_points(graph: BoxGraph) -> NDArray[np.int64]:
     """Centres in units of the thinnest box: one row for each axis along which they differ, z first."""
     centres = (graph.boxes[:, 0] + graph.boxes[:, 1]).T // 2
     centres -= centres.min(axis=1, keepdims=True)
-    varying = centres.any(axis=1)
+    varying = np.count_nonzero(centres, axis=1) > 0
     varying[0] |= not varying.any()
     unit = max(int(extents(graph.boxes)[:, varying].min()), (int(centres.max()) >> _HILBERT_BITS) + 1)
     return np.asarray(centres[varying][::-1] // unit)
