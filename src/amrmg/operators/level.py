@@ -120,10 +120,10 @@ class LevelOperator:
         on_faces = [self.diffusion, self.convection.velocity] if self.convection else [self.diffusion]
         return [(self.reaction, None), *((arrays[axis], axis) for arrays in on_faces for axis in range(self.dimension))]
 
-    def take_coefficients(self, finer: LevelOperator, transfer: Transfer) -> None:
+    def take_coefficients(self, finer: LevelOperator, transfer: Transfer, *, reaction_only: bool = False) -> None:
         """Average the finer level's coefficients onto the cells and faces under it."""
         for (theirs, axis), (ours, _) in zip(finer.coefficients(), self.coefficients(), strict=True):
-            if not is_uniform(ours):
+            if not is_uniform(ours) and (axis is None or not reaction_only):
                 transfer.restrict(theirs, ours, axis)
 
     def close(self, *, smooth: bool = False) -> None:

@@ -42,7 +42,7 @@ class LinearEngine:
         operator.set_fields(terms.scope.fields)
         operator.set_coefficients(terms)
         traits = examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
-        method = Method.choose(self._options, traits, [layout.grid for layout in operator.storage.layouts])
+        method = Method.choose(self._options, traits, operator.storage.layouts)
         compiling += load_kernels(comm, method.kernel_groups, [method.dtype])
         self._multigrid = Multigrid(operator, terms, method, Profile(comm, self._options.profile))
         self._set_data()

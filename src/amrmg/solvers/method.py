@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from amrmg.fields.grid import Grid
+from amrmg.fields.layout import Layout
 from amrmg.solvers.options import Options
 from amrmg.solvers.traits import Traits
 
@@ -25,6 +26,7 @@ _WEAK = 2.1
 _POINT_LIMIT = 4.1
 _MILD_PECLET = 0.5
 _DOWNSTREAM = ("auto", "symmetric", "ilu")
+_FMG_COST = 3.0
 _SMOOTH_CONTRAST = 100.0
 # Beyond this condition number, the rounding of a float32 correction shows in the residual.
 _SINGLE_CONDITION = 3e7
@@ -44,8 +46,9 @@ class Method:
     bottom_cells: int
 
     @classmethod
-    def choose(cls, options: Options, traits: Traits, grids: Sequence[Grid]) -> Method:
-        """`grids` are those of the hierarchy's levels."""
+    def choose(cls, options: Options, traits: Traits, layouts: Sequence[Layout]) -> Method:
+        """`layouts` are those of the hierarchy's levels."""
+        grids, cells = [layout.grid for layout in layouts], np.cumsum([layout.all_cells for layout in layouts])
         rough = traits.contrast > _SMOOTH_CONTRAST
         lowest = traits.smallest_eigenvalue(grids[0])
         indefinite = bool(lowest <= 0 and traits.reaction[0] < 0)
@@ -63,6 +66,8 @@ class Method:
             traits.largest_diagonal(grids[-1]), 1e4 * traits.largest_diagonal(grids[0]) / grids[0].shape.max() ** 2
         )
         single = pointwise and not hard and not accelerated and diagonal <= _SINGLE_CONDITION * lowest
+        # Full multigrid saves three or four cycles on a smooth problem, and costs one on each stack of levels.
+        pays = not hard and bool(cells.sum() <= _FMG_COST * cells[-1])
         return cls(
             options,
             traits,
@@ -70,8 +75,8 @@ class Method:
             marches=not pointwise,
             follows_jumps=options.prolongation == "operator" or (options.prolongation == "auto" and rough),
             accelerated=accelerated,
-            full_multigrid=options.cycle == "FMG",
-            bottom_cells=(4096 if grids[0].dimension < 3 else 1728) if hard else 256,
+            full_multigrid=options.cycle == "FMG" or (options.cycle == "auto" and pays),
+            bottom_cells=(4096 if grids[0].dimension < 3 else 1728) if hard else 96,
         )
 
     @property

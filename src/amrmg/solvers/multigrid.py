@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -67,21 +68,46 @@ class Multigrid:
                 for step in self.cycle.steps[: self.base + 1]:
                     step.link.coarse.operator.sides.set_wall_data(self.terms.walls)
 
-    def assemble(self) -> None:
-        """Compute all coarse operators, stencils and factors from the coefficients."""
-        with self.profile.section("all", "coarse coefficients"):
-            self.operator.close()
-            for link in self._derived:
-                link.coarse.operator.take_coefficients(link.fine.operator, link.transfer)
-                link.coarse.operator.close()
+    def read_terms(self, *, reaction_only: bool = False) -> None:
+        """Uniform coefficients and the kinds of walls are not averaged down, but read from the terms."""
+        reaction = self.terms.reaction.constant
+        with self.operator.comm.together() if not reaction_only else nullcontext():
+            for operator in (link.coarse.operator for link in self._derived):
+                if not reaction_only:
+                    operator.set_coefficients(self.terms, sample=False)
+                elif reaction is not None:
+                    operator.reaction[:] = reaction
+
+    def assemble(self, *, reaction_only: bool = False) -> None:
+        """Compute all coarse operators, stencils and factors from the coefficients, of which few may have changed."""
+        links = [step.link for step in reversed(self.cycle.steps[self.base + 1 :])] + self._derived
         diagonal = self.method.traits.largest_diagonal(self.levels[-1].layout.grid)
         self.unit = math.ldexp(1.0, math.frexp(diagonal)[1])
-        for level in (*self.levels, *(link.coarse for link in self._derived)):
+        self._assemble(self.levels[-1], links, reaction_only)
+
+    def assemble_level(self, level: Correction) -> None:
+        """One level of the cycle whose own coefficients have changed, with the auxiliary grids of its smoother."""
+        reached, links = [level], []
+        for link in self._derived:
+            if link.fine in reached and all(link is not step.link for step in self.cycle.steps):
+                reached.append(link.coarse)
+                links.append(link)
+        self._assemble(level, links, False)
+
+    def _assemble(self, top: Correction, links: Sequence[Link], reaction_only: bool) -> None:
+        levels = [top, *(link.coarse for link in links)]
+        with self.profile.section("all", "coarse coefficients"):
+            for link in links:
+                link.coarse.operator.take_coefficients(link.fine.operator, link.transfer, reaction_only=reaction_only)
+            for level in levels if not reaction_only else ():
+                level.operator.close()
+        for level in levels:
             level.assemble(self.unit)
         with self.profile.section("all", "factorise"):
-            for smoother in self._smoothers:
-                smoother.factorise()
-            self.bottom.factorise()
+            solvers: list[Smoother | DirectSolver] = [*self._smoothers, self.bottom]
+            for solver in solvers:
+                if solver.level in levels:
+                    solver.factorise()
 
     def _correction(self, operator: LevelOperator) -> Correction:
         wide = operator.convection is not None and self.method.follows_flow(operator.layout.grid)

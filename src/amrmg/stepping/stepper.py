@@ -38,7 +38,7 @@ from amrmg.stepping.implicit import ImplicitStep
 from amrmg.stepping.options import Time
 
 # Under step control the solver need only be well within the error of a step.
-_SOLVER_SHARE = 1e-3
+_SOLVER_SHARE = 1e-2
 _RETREAT = 0.25
 _STEPS_BETWEEN_COARSENINGS = 50
 _SAME_TIME = 1e-9  # of a step

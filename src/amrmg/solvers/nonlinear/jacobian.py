@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from amrmg.fields.reductions import largest_magnitudes
+from amrmg.fields.reductions import is_uniform, largest_magnitudes
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.coupling import subtract_coupled
 from amrmg.kernels.simd import pad
@@ -21,7 +22,7 @@ from amrmg.solvers.krylov import Accelerator
 from amrmg.solvers.nonlinear.coupled import stacked
 from amrmg.solvers.nonlinear.preconditioner import Preconditioner, choose_methods, reaction_matrix
 from amrmg.solvers.options import Options
-from amrmg.solvers.traits import examine
+from amrmg.solvers.traits import Traits, examine
 
 # The relative step of a directional difference, and the relative correction at which its rounding takes over.
 _DIFFERENCE_STEP = 1e-7
@@ -60,6 +61,7 @@ class Jacobian:
                 level.u, level.source = self._solution[depth][1][number], self._source[depth][1][number]
         self._reactions = [reaction_matrix(self.system, size) for size in sizes]
         self._known: dict[Any, Preconditioner] = {}
+        self._traits: list[Traits] = []
         self._scalars: tuple[float, ...] | None = None
         self._point: tuple[State, State] | None = None
         self.preconditioner: Preconditioner
@@ -90,12 +92,25 @@ class Jacobian:
         if not system.is_local:
             self._point = copy_of(self.state.u), copy_of(residual)
 
-    def _choose_preconditioner(self) -> None:
-        found = [
+    def _examine(self) -> list[Traits]:
+        """After the first time, only the reactions are looked at if nothing else can have changed."""
+        system = self.system
+        if self._traits and system.is_local and not any(map(system.transport_follows_scalars, range(len(self._traits)))):
+            extremes = np.full((len(self._traits), 2), -np.inf)
+            for bounds, operator in zip(extremes, self.operators, strict=True):
+                for level, state in zip(operator.levels, self.state.levels, strict=True):
+                    values = level.reaction if is_uniform(level.reaction) else level.reaction.take(state.cells.addresses)
+                    np.maximum(bounds, (-values.min(initial=np.inf), values.max(initial=-np.inf)), out=bounds)
+            ranges = self.comm.maxima(extremes) * (-1, 1)
+            return [replace(traits, reaction=found) for traits, found in zip(self._traits, ranges, strict=True)]
+        return [
             examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
-            for operator, terms in zip(self.operators, self.system.equations, strict=True)
+            for operator, terms in zip(self.operators, system.equations, strict=True)
         ]
-        methods, key = choose_methods(self.options, found, [layout.grid for layout in self.state.storage.layouts])
+
+    def _choose_preconditioner(self) -> None:
+        self._traits = self._examine()
+        methods, key = choose_methods(self.options, self._traits, self.state.storage.layouts)
         if key not in self._known:
             groups = {group for method in methods for group in method.kernel_groups}
             groups |= {"coupling", "residual"} if len(methods) > 1 else set()

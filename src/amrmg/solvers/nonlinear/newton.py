@@ -49,7 +49,7 @@ class Newton:
     def _is_stale(self, progress: Progress) -> bool:
         """The modified method keeps its Jacobian: always if the steps are counted, else while it serves."""
         if self.options.nonlinear != "modified-newton":
-            return True
+            return not progress.near or progress.residuals[-1] > _STALE_RATE**2 * progress.residuals[-2]
         return not self.options.newton_steps and progress.residuals[-1] > _STALE_RATE * progress.residuals[-2]
 
     def run(self, progress: Progress) -> None:

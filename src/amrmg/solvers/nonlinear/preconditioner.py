@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from amrmg.fields.grid import Floats, Grid
+from amrmg.fields.grid import Floats
+from amrmg.fields.layout import Layout
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import padded
 from amrmg.operators.composite import CompositeOperator
@@ -31,7 +32,7 @@ def _rounded(values: Floats, steps_per_octave: float) -> Floats:
         return np.asarray(2 ** (np.round(np.log2(values) * steps_per_octave) / steps_per_octave))
 
 
-def choose_methods(options: Options, found: Sequence[Traits], grids: Sequence[Grid]) -> tuple[list[Method], Any]:
+def choose_methods(options: Options, found: Sequence[Traits], layouts: Sequence[Layout]) -> tuple[list[Method], Any]:
     """A method per unknown, all with the same grids, and a key that stays the same while they do.
 
     Traits are rounded so that the key seldom changes. The choice then rests on the present Jacobian alone, never on
@@ -48,19 +49,19 @@ def choose_methods(options: Options, found: Sequence[Traits], grids: Sequence[Gr
         )
         for traits in found
     ]
-    methods = [Method.choose(options, traits, grids) for traits in rounded]
+    methods = [Method.choose(options, traits, layouts) for traits in rounded]
     shared: dict[str, Any] = {
         "dtype": np.float64,
         "full_multigrid": False,
         "accelerated": any(method.accelerated for method in methods),
-        "bottom_cells": max(method.bottom_cells for method in methods),
+        "bottom_cells": max(max(method.bottom_cells for method in methods) // len(methods), 1),
     }
     methods = [replace(method, **shared) for method in methods]
     key = [
         (
             *(value for value in vars(method).values() if not isinstance(value, Traits)),
             method.traits.singular,
-            *(np.asarray(value).tobytes() for value in astuple(replace(method.traits, reaction=np.zeros(2)))),
+            *(value.tobytes() for name, value in vars(method.traits).items() if name != "reaction"),
         )
         for method in methods
     ]
@@ -136,6 +137,7 @@ class Preconditioner:
             *reactions,
         ]
         self.cycle = first.cycle
+        self._is_closed = False
         self.bottom: DirectSolver | CoupledDirectSolver = first.bottom
         self.coupled: list[CoupledLevel] = []
         if len(operators) > 1:
@@ -153,21 +155,13 @@ class Preconditioner:
             joint.append(Step(step, step, (pre, post), steps[0].twice))
         self.cycle = Cycle(joint, self.bottom.solve)
 
-    def refresh_coarse_grids(self) -> None:
-        """Uniform coefficients and the kinds of walls are not averaged down, but read from the terms."""
-        for number, multigrid in enumerate(self.multigrids):
-            with multigrid.operator.comm.together():
-                for link in multigrid._derived:
-                    operator = link.coarse.operator
-                    if self.system.transport_follows_scalars(number):
-                        operator.set_coefficients(multigrid.terms, sample=False)
-                    elif (value := multigrid.terms.reaction.constant) is not None:
-                        operator.reaction[:] = value
-
     def assemble(self) -> None:
-        self.refresh_coarse_grids()
-        for multigrid in self.multigrids:
-            multigrid.assemble()
+        system = self.system
+        for number, multigrid in enumerate(self.multigrids):
+            in_time = system.transport_follows_scalars(number)
+            multigrid.read_terms(reaction_only=not in_time)
+            multigrid.assemble(reaction_only=self._is_closed and system.is_local and not in_time)
+        self._is_closed = True
         if self.coupled:
             for number in reversed(range(len(self.steps))):
                 for fine_row, coarse_row in zip(self.reactions[number + 1][1], self.reactions[number][1], strict=True):
@@ -181,19 +175,8 @@ class Preconditioner:
     def assemble_grid(self, number: int) -> None:
         """One grid whose own coefficients have changed, with the auxiliary grids of its smoothers."""
         for multigrid, level in zip(self.multigrids, self.grids[number], strict=True):
-            main = {id(step.link) for step in multigrid.cycle.steps}
-            level.operator.close()
-            reached = [level]
-            for link in multigrid._derived:
-                if link.fine in reached and id(link) not in main:
-                    link.coarse.operator.take_coefficients(link.fine.operator, link.transfer)
-                    link.coarse.operator.close()
-                    reached.append(link.coarse)
-            for each in reached:
-                each.assemble(multigrid.unit)
-            for smoother in multigrid._smoothers:
-                if smoother.level in reached:
-                    smoother.factorise()
+            multigrid.assemble_level(level)
+        self._is_closed = False
         if self.coupled:
             self.coupled[number].factorise()
         if number == 0:
