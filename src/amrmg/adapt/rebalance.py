@@ -23,6 +23,8 @@ _CELLS_PER_BOX = 512
 _MOST_BOXES_WANTED = 128
 # A cell on its parent's rank saves a little at every cycle; one that stays put saves more, once.
 _PARENT_AFFINITY = 0.25
+# A level smaller than this in both ways stays on one rank, since its messages would cost more than its cells.
+_CELLS_TO_SHARE, _BOXES_TO_BALANCE = 2048, 8
 
 
 def rebalanced(old: Hierarchy, regions: Sequence[Boxes], coarsening: int, costs: Costs | None) -> list[LevelLayout]:
@@ -55,6 +57,8 @@ def _cut(old: Hierarchy, regions: Sequence[Boxes], coarsening: int) -> list[Leve
 def _owners(
     old: Hierarchy, level: int, boxes: Boxes, weights: list[float] | None, parent_owners: Indices | None
 ) -> Indices:
+    if len(boxes) < _BOXES_TO_BALANCE * old.comm.size and count_cells(boxes) < _CELLS_TO_SHARE and weights is None:
+        return np.zeros(len(boxes), dtype=np.int64)
     before = old.levels[level] if level < len(old.levels) else None
     if before is not None and weights is None and np.array_equal(before.boxes, boxes):
         return before.owners

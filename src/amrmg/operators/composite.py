@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from itertools import pairwise
 
 from amrmg.errors import InputError
 from amrmg.fields.field import Field, copy_values
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.kernels.compiled import Doubles, Reals
+from amrmg.kernels.simd import pad
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.sampling import sample_cells
 from amrmg.operators.terms import Terms
@@ -33,6 +35,19 @@ class CompositeOperator:
             LevelOperator(str(number), level, storage.ratios[number], threads, transfers[number])
             for number, level in enumerate(storage.levels)
         ]
+
+    def twin(self) -> CompositeOperator:
+        """An independent operator on the same mesh, sooner than by building one. Call before setting anything."""
+        shared: list[object] = [self.storage, self.comm, *self.storage.transfers]
+        for level in self.levels:
+            shared += [level.storage, level.layout, level.shares]
+            if interface := level.interface:
+                shared += [interface.rim_from_coarse, interface.rim_to_coarse, interface.residual_to_coarse]
+                shared += [interface.coarse_source, interface.mismatch]
+        memo = {id(each): each for each in shared}
+        for level in self.levels:  # a plain copy would lose the padding
+            memo |= {id(array): pad(array) for array in (level.low, level.high, level.reaction, level.sides.outside)}
+        return deepcopy(self, memo)
 
     def set_fields(self, fields: Mapping[str, Field]) -> None:
         """Take copies of the fields that terms refer to."""

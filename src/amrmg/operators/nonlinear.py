@@ -156,7 +156,8 @@ class NonlinearOperator:
 
     def __init__(self, system: System, storage: Storage, threads: int, profile: Profile) -> None:
         self.system, self.storage, self.comm, self.profile = system, storage, storage.comm, profile
-        self.composites = [CompositeOperator(storage, threads) for _ in system.names]
+        self.blank = CompositeOperator(storage, threads)
+        self.composites = [self.blank.twin() for _ in system.names]
         self.composites[0].set_fields(system.scope.fields)
         by_level = zip(*(composite.levels for composite in self.composites), strict=True)
         self.levels = [NonlinearLevel(system, *pair) for pair in zip(by_level, [None, *storage.transfers], strict=True)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from amrmg.kernels.compiled import Indices, Reals, Table
 from amrmg.kernels.regions import copy_regions
 from amrmg.kernels.simd import padded
 from amrmg.kernels.tables import ADDS, COUNT, SOURCE, TARGET
-from amrmg.parallel.communicator import Communicator
+from amrmg.parallel.communicator import Communicator, load_mpi
 
 Message = tuple[int, int, int]  # peer, and start and stop in the buffer
 
@@ -31,6 +32,29 @@ def _sizes(regions: Table) -> Indices:
     return regions[:, COUNT] * regions[:, COUNT + 1] * regions[:, COUNT + 2]
 
 
+def _free(requests: list[Any]) -> None:
+    if not load_mpi().Is_finalized():
+        for request in requests:
+            request.Free()
+
+
+class _Channel:
+    """A buffer with persistent requests for its messages."""
+
+    def __init__(self, comm: Communicator, buffer: NDArray[Any], sends: list[Message], receives: list[Message]) -> None:
+        self.comm, self.buffer = comm, buffer
+        self.requests = [comm.handle.Recv_init(buffer[start:stop], peer, 0) for peer, start, stop in receives]
+        self.requests += [comm.handle.Send_init(buffer[start:stop], peer, 0) for peer, start, stop in sends]
+        self._messages, self._bytes = len(sends), buffer.itemsize * sum(stop - start for _, start, stop in sends)
+        self._start_all = load_mpi().Prequest.Startall
+        weakref.finalize(self, _free, self.requests)
+
+    def start(self) -> None:
+        self._start_all(self.requests)
+        self.comm.messages_sent += self._messages
+        self.comm.bytes_sent += self._bytes
+
+
 class CopyPlan:
     """`regions` lists every copy that this rank takes part in, in an order that all ranks agree on."""
 
@@ -40,8 +64,7 @@ class CopyPlan:
         self.incoming = regions[receiving]
         self.sends: list[Message] = []
         self.receives: list[Message] = []
-        self._buffers: dict[Any, NDArray[Any]] = {}
-        self._requests: list[Any] = []
+        self._channels: dict[Any, _Channel] = {}
         self._length = 0
         direct = sending & receiving
         if not sending.all():
@@ -74,28 +97,25 @@ class CopyPlan:
         messages += [(peer, *edges[n : n + 2]) for n, peer in enumerate(ranks.tolist()) if peer != self.comm.rank]
         self._length = int(bounds[-1])
 
-    def _buffer(self, dtype: Any) -> NDArray[Any]:
-        if dtype not in self._buffers:
-            self._buffers[dtype] = padded(self._length, dtype)
-        return self._buffers[dtype]
+    def _open(self, dtype: Any) -> _Channel:
+        channel = self._channels[dtype] = _Channel(self.comm, padded(self._length, dtype), self.sends, self.receives)
+        return channel
 
     def start(self, source: Reals) -> None:
-        if self._length == 0:
-            return
-        buffer, comm = self._buffer(source.dtype), self.comm
-        self._requests = [comm.handle.Irecv(buffer[start:stop], peer, 0) for peer, start, stop in self.receives]
-        copy_regions(self._pack, source, buffer)
-        for peer, start, stop in self.sends:
-            self._requests.append(comm.handle.Isend(buffer[start:stop], peer, 0))
-            comm.messages_sent += 1
-            comm.bytes_sent += (stop - start) * buffer.itemsize
+        if self._length:
+            channel = self._channels.get(source.dtype) or self._open(source.dtype)
+            if len(self._pack):
+                copy_regions(self._pack, source, channel.buffer)
+            channel.start()
 
     def finish(self, source: Reals, target: Reals) -> None:
         if len(self._direct):
             copy_regions(self._direct, source, target)
         if self._length:
-            self.comm.wait(self._requests)
-            copy_regions(self._unpack, self._buffers[source.dtype], target)
+            channel = self._channels[source.dtype]
+            self.comm.wait(channel.requests)
+            if len(self._unpack):
+                copy_regions(self._unpack, channel.buffer, target)
 
     def run(self, source: Reals, target: Reals) -> None:
         self.start(source)

@@ -18,7 +18,7 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 def run_shares(kernel: Callable[..., T], shares: Sequence[Any], *arguments: Any) -> list[T]:
     """Call kernel(share, *arguments) for every share at once, the first on this thread."""
     if len(shares) < 2:
-        return [kernel(share, *arguments) for share in shares]
+        return [kernel(shares[0], *arguments)] if shares else []
     pool = _pool(len(shares) - 1)
     others = [pool.submit(kernel, share, *arguments) for share in shares[1:]]
     return [kernel(shares[0], *arguments), *(future.result() for future in others)]

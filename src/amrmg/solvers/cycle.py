@@ -28,13 +28,17 @@ class Cycle:
     def __init__(self, steps: Sequence[Step], solve_coarsest: Callable[[], None]) -> None:
         self.steps, self.solve_coarsest = steps, solve_coarsest
         for number, step in enumerate(steps):
-            step.smoother.prepare(step.sweeps[0], (), (RESTRICT,), True)
-            step.smoother.prepare(step.sweeps[1], (PROLONG,), (), False)
             if step.twice and number and steps[number - 1].link.interface:
                 links = self._composite_links(number - 1)
                 step.kept = [
                     level.layout.zeros(level.e.dtype) for level in (links[0].coarse, *(link.fine for link in links))
                 ]
+
+    def prepare(self) -> None:
+        """Build the schedules now, not in the first cycle."""
+        for step in self.steps:
+            step.smoother.prepare(step.sweeps[0], (), (RESTRICT,), True)
+            step.smoother.prepare(step.sweeps[1], (PROLONG,), (), False)
 
     def visit(self, number: int, from_zero: bool = True) -> None:
         """Improve e on the level of step `number` and on all below it."""

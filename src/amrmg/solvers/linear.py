@@ -45,6 +45,7 @@ class LinearEngine:
         method = Method.choose(self._options, traits, operator.storage.layouts)
         compiling += load_kernels(comm, method.kernel_groups, [method.dtype])
         self._multigrid = Multigrid(operator, terms, method, Profile(comm, self._options.profile))
+        self._multigrid.cycle.prepare()
         self._set_data()
         self._assembled = False
         self._spare = [level.u for level in operator.levels]

@@ -18,7 +18,7 @@ from amrmg.operators.term import Term
 Tags = list[NDArray[np.bool_]]
 
 # Each regrid sets up a new solver, so patches reach this many cells further than a steady solve's would.
-_TRAVEL = 3
+_TRAVEL = 7
 # Cells are refined from this part of the tolerance up, but only the whole of it forces a new mesh.
 _EAGERNESS = 0.5
 

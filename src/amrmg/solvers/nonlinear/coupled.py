@@ -113,9 +113,6 @@ class CoupledStep:
         for step in self.steps:
             step.link.fetch_correction()
 
-    def prepare(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
-        """Schedules are built on first use."""
-
     def smooth(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
         level = self.fine
         if from_zero:

@@ -13,7 +13,7 @@ from amrmg.fields.reductions import is_uniform, largest_magnitudes
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.coupling import subtract_coupled
 from amrmg.kernels.simd import pad
-from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.operators.composite import composite_residual
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
 from amrmg.operators.nonlinear import NonlinearOperator, State
 from amrmg.solvers import stopping
@@ -51,7 +51,7 @@ class Jacobian:
         self.state, self.system, self.options = state, state.system, options
         self.comm, self.storages = state.comm, state.storage.levels
         count, sizes = len(self.system.names), [layout.size for layout in state.storage.layouts]
-        self.operators = [CompositeOperator(state.storage, options.threads) for _ in range(count)]
+        self.operators = [state.blank.twin() for _ in range(count)]
         self._right_side, self._solution = ([stacked(count, size) for size in sizes] for _ in range(2))
         self._source = [stacked(count, size) for size in sizes] if count > 1 else self._right_side
         self.right_side: State = list(zip(*(parts for _, parts in self._right_side), strict=True))
@@ -95,11 +95,17 @@ class Jacobian:
     def _examine(self) -> list[Traits]:
         """After the first time, only the reactions are looked at if nothing else can have changed."""
         system = self.system
-        if self._traits and system.is_local and not any(map(system.transport_follows_scalars, range(len(self._traits)))):
+        if (
+            self._traits
+            and system.is_local
+            and not any(map(system.transport_follows_scalars, range(len(self._traits))))
+        ):
             extremes = np.full((len(self._traits), 2), -np.inf)
             for bounds, operator in zip(extremes, self.operators, strict=True):
                 for level, state in zip(operator.levels, self.state.levels, strict=True):
-                    values = level.reaction if is_uniform(level.reaction) else level.reaction.take(state.cells.addresses)
+                    values = (
+                        level.reaction if is_uniform(level.reaction) else level.reaction.take(state.cells.addresses)
+                    )
                     np.maximum(bounds, (-values.min(initial=np.inf), values.max(initial=-np.inf)), out=bounds)
             ranges = self.comm.maxima(extremes) * (-1, 1)
             return [replace(traits, reaction=found) for traits, found in zip(self._traits, ranges, strict=True)]
