@@ -16,7 +16,7 @@ from amrmg.adapt.options import INDICATORS, Adapt
 from amrmg.adapt.stages import StagedProblem
 from amrmg.errors import InputError
 from amrmg.fields.field import Field
-from amrmg.io.checkpoint import read_checkpoint
+from amrmg.io.checkpoint import Checkpoint, read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.operators.pointwise import System
 from amrmg.operators.terms import Equations, check_equations
@@ -75,7 +75,8 @@ def solve_steady(
     report: Report | None = None,
 ) -> Result:
     """`report` gets the figures of each adaptive pass, or of each point of a branch."""
-    guess = None if restart is None else _stored_guess(restart, equations, mesh)
+    checkpoint = None if restart is None else read_checkpoint(restart, mesh)
+    guess = None if checkpoint is None else _stored_guess(checkpoint, equations, mesh)
     if adapt is None and continuation is None:
         return Solver(equations, mesh, **options).solve(_on(mesh, guess), monitor=monitor)
     with mesh.comm.together():
@@ -87,7 +88,10 @@ def solve_steady(
         continuation.require_among(shared_parameters(equations))
         system = System(check_equations(equations, mesh.domain, {continuation.parameter: continuation.start}))
         engine = NonlinearEngine(system, mesh, checked)
-        return BranchFollower(engine, continuation, report).run(engine.solve(_on(mesh, guess), monitor))
+        follower = BranchFollower(engine, continuation, report)
+        if checkpoint and follower.can_resume(checkpoint):
+            return follower.run(checkpoint)
+        return follower.run(engine.solve(_on(mesh, guess), monitor))
     assert adapt
     problem = StagedProblem(equations, mesh, checked, monitor)
     if adapt.truncation is not None:
@@ -101,9 +105,8 @@ def solve_steady(
     return solve_adaptively(problem, mesh, adapt, report, guess)
 
 
-def _stored_guess(path: str | os.PathLike[str], equations: Equations, mesh: Hierarchy) -> dict[str, Field]:
+def _stored_guess(checkpoint: Checkpoint, equations: Equations, mesh: Hierarchy) -> dict[str, Field]:
     names = [terms.name for terms in check_equations(equations, mesh.domain)]
-    checkpoint = read_checkpoint(path, mesh)
     checkpoint.require(names)
     return {name: checkpoint.fields[name] for name in names}
 

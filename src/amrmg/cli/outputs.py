@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import json
 import time
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _FINAL_NAMES = {"hdf5": "solution.vtkhdf", "plotfile": "plt_solution", "png": "solution.png"}
 _SNAPSHOT_NAMES = {"hdf5": "snapshot_{:05}.vtkhdf", "plotfile": "plt{:05}", "png": "snapshot_{:05}.png"}
+_SERIES_NAME = "snapshots.vtkhdf.series"
 
 
 class Outputs:
@@ -28,6 +29,7 @@ class Outputs:
         self.case, self.directory, self.comm, self.formats = case, directory, mesh.comm, case.output.formats
         self.summary_path = directory / "summary.json"
         self.seconds = 0.0
+        self.snapshot_times: dict[int, float] = {}
         for name in (self.summary_path.name, *(_FINAL_NAMES[kind] for kind in self.formats if kind != "plotfile")):
             check_writable(directory / name, mesh.comm)
         if "png" in self.formats:
@@ -59,14 +61,33 @@ class Outputs:
             self._write(result, kind, path, summary)
         return list(paths.values())
 
-    def write_snapshot(self, result: Result, times: Sequence[float]) -> None:
-        """Snapshot number len(times) - 1, and an index of it and of the earlier ones that exist."""
+    def write_last_good(self, result: Result) -> Path:
+        """For a run that met bad input on its way; an earlier solution stays in place."""
+        self._write(result, "hdf5", path := self.directory / "last_good.vtkhdf", None)
+        return path
+
+    def keep_snapshots(self, until: float) -> None:
+        """Go on with the series of an earlier run, from this time."""
+
+        def listed() -> dict[int, float]:
+            try:
+                entries = json.loads((self.directory / _SERIES_NAME).read_text(encoding="utf-8"))["files"]
+                found = [entry for entry in entries if (self.directory / entry["name"]).is_file()]
+                times = {int(Path(entry["name"]).stem.rpartition("_")[2]): float(entry["time"]) for entry in found}
+            except (OSError, ValueError, KeyError, TypeError):
+                return {}
+            return {number: at for number, at in times.items() if at <= until}
+
+        self.snapshot_times = self.comm.on_root(listed)
+
+    def write_snapshot(self, result: Result, number: int) -> None:
+        """The number is raised if need be: after a change of `every` it may be that of an earlier snapshot."""
+        assert result.time is not None
+        number = max(number, max(self.snapshot_times, default=-1) + 1)
         for kind in self.formats:
-            self._write(result, kind, self.directory / _SNAPSHOT_NAMES[kind].format(len(times) - 1), None)
+            self._write(result, kind, self.directory / _SNAPSHOT_NAMES[kind].format(number), None)
+        self.snapshot_times[number] = result.time
         if "hdf5" in self.formats:
-            names = (_SNAPSHOT_NAMES["hdf5"].format(number) for number in range(len(times)))
-            pairs = zip(names, times, strict=True) if self.comm.rank == 0 else ()
-            files = [{"name": name, "time": at} for name, at in pairs if (self.directory / name).exists()]
-            write_summary(
-                self.directory / "snapshots.vtkhdf.series", {"file-series-version": "1.0", "files": files}, self.comm
-            )
+            name = _SNAPSHOT_NAMES["hdf5"]
+            files = [{"name": name.format(number), "time": at} for number, at in self.snapshot_times.items()]
+            write_summary(self.directory / _SERIES_NAME, {"file-series-version": "1.0", "files": files}, self.comm)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from amrmg.errors import InputError
+from amrmg.io.atomic import replacing
 from amrmg.parallel.communicator import Communicator
 
 Row = Mapping[str, float]
@@ -23,7 +24,7 @@ class StepLog:
         if not self._resumed or not self.path.is_file():
             return []
         with self.path.open(newline="", encoding="utf-8", errors="replace") as file:
-            rows = list(csv.reader(file))
+            rows = [line.rstrip("\r\n").split(",") for line in file if line.endswith("\n")]
         if rows[:1] != [list(first)]:
             return []
         try:
@@ -31,21 +32,24 @@ class StepLog:
         except ValueError:
             return []
 
-    def _append(self, row: Row) -> None:
-        rows: list[object] = []
-        if self._first is not None:
-            earlier = self._earlier_rows(self._first)
-            is_listed = bool(earlier) and float(earlier[-1][0]) == self._first["time"]
-            rows = [list(self._first), *earlier, *([] if is_listed else [list(self._first.values())])]
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self.path.open("a" if self._first is None else "w", newline="", encoding="utf-8") as file:
-            csv.writer(file, lineterminator="\n").writerows([*rows, row.values()])  # type: ignore[list-item]
+    def _begin(self, path: Path, first: Row) -> None:
+        earlier = self._earlier_rows(first)
+        is_listed = bool(earlier) and float(earlier[-1][0]) == first["time"]
+        _append(path, [first.keys(), *earlier, *([] if is_listed else [first.values()])])
 
     def add(self, row: Row) -> None:
+        if (first := self._first) is not None:
+            with replacing(self.path, self.comm) as temporary:
+                self.comm.on_root(lambda: self._begin(temporary, first))
+            self._first = None
         with self.comm.together():
             try:
                 if self.comm.rank == 0:
-                    self._append(row)
+                    _append(self.path, [row.values()])
             except OSError as problem:
                 raise InputError(f"cannot write {self.path}: {problem.strerror}") from problem
-        self._first = None
+
+
+def _append(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    with path.open("a", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from amrmg.cli.console import say
 from amrmg.cli.outputs import Outputs
 from amrmg.cli.step_log import StepLog
+from amrmg.errors import InputError
 from amrmg.solvers.result import Result
 from amrmg.stepping.options import Time
 from amrmg.stepping.stepper import Stepper
@@ -45,24 +46,52 @@ def _row(stepper: Stepper, at: float, integrals: Mapping[str, float]) -> dict[st
     return figures | work | {f"integral_{name}": value for name, value in integrals.items()}
 
 
+class _Run:
+    def __init__(self, stepper: Stepper, interval: Time, outputs: Outputs, resumed: bool) -> None:
+        self.stepper, self.interval, self.outputs, self.bar = stepper, interval, outputs, ProgressBar(interval)
+        first = _row(stepper, stepper.time, stepper.integrals())
+        self.log = StepLog(outputs.directory / "history.csv", first, stepper.mesh.comm, resumed=resumed)
+        self.logged_time, self.has_stepped = stepper.time, False
+
+    def record(self, at: float, integrals: Mapping[str, float]) -> None:
+        self.logged_time = at
+        if self.outputs.formats:
+            self.log.add(_row(self.stepper, at, integrals))
+
+    def _after_step(self, stepper: Stepper) -> None:
+        self.has_stepped = True
+        if stepper.time <= self.interval.end + _SLACK * stepper.step_size:
+            self.record(stepper.time, stepper.integrals())
+        self.bar.show(stepper)
+
+    def advance(self, until: float) -> Result:
+        """A term may turn out to be impossible hours into a run, whose work must not be lost."""
+        try:
+            return self.stepper.advance(until, monitor=self._after_step)
+        except InputError as problem:
+            if not self.has_stepped:
+                raise
+            try:
+                path = self.outputs.write_last_good(result := self.stepper.latest())
+            except InputError:
+                raise problem from None
+            raise InputError(f"{problem}. The solution at t = {result.time:g} is in {path}") from None
+
+    def write_snapshots(self, every: float) -> None:
+        start, end, slack = self.interval.start, self.interval.end, _SLACK * every
+        for number in range(math.floor((end - start) / every + _SLACK) + 1):
+            at, now = min(start + number * every, end), self.stepper.reported_time
+            if at >= now - slack and at > max(self.outputs.snapshot_times.values(), default=-math.inf) + slack:
+                self.outputs.write_snapshot(self.advance(max(at, now)), number)
+
+
 def run_in_time(stepper: Stepper, interval: Time, every: float | None, outputs: Outputs, *, resumed: bool) -> Result:
-    bar, first = ProgressBar(interval), _row(stepper, stepper.time, stepper.integrals())
-    log = StepLog(outputs.directory / "history.csv", first, stepper.mesh.comm, resumed=resumed)
-    last_logged = min(stepper.time, interval.end)
-
-    def after_step(_: Stepper) -> None:
-        nonlocal last_logged
-        if stepper.time <= interval.end + _SLACK * stepper.step_size:
-            log.add(_row(stepper, last_logged := stepper.time, stepper.integrals()))
-        bar.show(stepper)
-
+    run = _Run(stepper, interval, outputs, resumed)
     if every is not None:
-        count = math.floor((interval.end - interval.start) / every + _SLACK) + 1
-        times = [min(interval.start + number * every, interval.end) for number in range(count)]
-        for number, at in enumerate(times):
-            if at > stepper._reported + _SLACK * every or (not resumed and number == 0):
-                outputs.write_snapshot(stepper.advance(at, monitor=after_step), times[: number + 1])
-    result = stepper.advance(monitor=after_step)
-    if last_logged < interval.end - _SLACK * stepper.step_size:
-        log.add(_row(stepper, interval.end, {name: field.integral() for name, field in result.fields.items()}))
+        if resumed:
+            outputs.keep_snapshots(stepper.reported_time + _SLACK * every)
+        run.write_snapshots(every)
+    result = run.advance(interval.end)
+    if run.logged_time < interval.end - _SLACK * stepper.step_size:
+        run.record(interval.end, {name: field.integral() for name, field in result.fields.items()})
     return result

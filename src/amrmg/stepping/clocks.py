@@ -17,7 +17,6 @@ _SAFETY = 0.85
 _MOST_GROWTH = {1: 2.0, 2: 2.0, 3: 1.5, 4: 1.25}
 _LEAST_GROWTH = 1.1  # a step that stays the same spares a linear problem its coarse operators
 _MOST_SHRINKAGE = 0.2
-_BIRTH_STEP = 1e-6  # of the interval
 
 
 @dataclass
@@ -30,8 +29,8 @@ class FixedClock:
     halvings: int = 0
 
     @classmethod
-    def starting(cls, time: Time, step: float, now: float) -> FixedClock:
-        return cls(step, now, 0, 0 if time.start_from_exact else _HALVINGS[time.order])
+    def starting(cls, time: Time, step: float, history: list[Moment]) -> FixedClock:
+        return cls(step, history[0].time, 0, 0 if len(history) >= time.order else _HALVINGS[time.order])
 
     def next_time(self, now: float) -> float:
         return self.origin + (self.count + 1) * (self.step / 2**self.halvings)
@@ -66,7 +65,7 @@ class ControlledClock:
         scales = np.maximum(self.scales, sizes)
         allowed = time.atol + time.rtol * scales
         # An unknown that has been zero so far has no size to measure against, so it starts on a tiny step instead.
-        being_born = (np.array(self.scales) == 0) & (size <= _BIRTH_STEP * (time.end - time.start))
+        being_born = (np.array(self.scales) == 0) & (size <= _birth_step(time))
         ratio = float(np.max(errors / np.where((allowed > 0) & ~being_born, allowed, np.inf)))
         factor = _SAFETY * max(ratio, 1e-10) ** (-1 / (order + 1))
         if ratio > 1:
@@ -77,9 +76,14 @@ class ControlledClock:
         return True
 
 
+def _birth_step(time: Time) -> float:
+    """The same for all but extreme intervals, so that a run which is extended takes the steps of a longer one."""
+    return max(min(2e-8, 1e-6 * (time.end - time.start)), 1e-11 * max(abs(time.start), abs(time.end)))
+
+
 def first_size(time: Time, sizes: Doubles, speeds: Doubles) -> float:
     """A step over which no unknown changes by more than its tolerance."""
     allowed, moving = time.atol + time.rtol * sizes, speeds > 0
     if moving.any() and (allowed[moving] > 0).all():
         return min(float(np.min(allowed[moving] / speeds[moving])) / 2, (time.end - time.start) / 100)
-    return _BIRTH_STEP * (time.end - time.start) / 2
+    return _birth_step(time) / 2

@@ -73,14 +73,16 @@ class Follower:
     def eager_tags(self, state: NonlinearOperator) -> Tags:
         return self.tags(state, _EAGERNESS)
 
-    def mesh_over(self, mesh: Hierarchy, state: NonlinearOperator, tag_sets: Sequence[Tags]) -> Hierarchy:
+    def mesh_over(
+        self, mesh: Hierarchy, state: NonlinearOperator, tag_sets: Sequence[Tags], *, only_grow: bool
+    ) -> Hierarchy:
         options = self.options
         found = regrid(
             mesh,
             [np.any(marks, axis=0) for marks in zip(*tag_sets, strict=True)],
             storage=state.storage,
             max_level=options.max_level,
-            keep=self.keep,
+            keep=regions_of(mesh) if only_grow else self.keep,
             buffer=options.buffer + _TRAVEL,
             fill=options.fill,
             min_box=options.min_box,

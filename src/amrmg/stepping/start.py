@@ -35,11 +35,11 @@ def initial_history(implicit: ImplicitStep, time: Time) -> list[Moment]:
     return history
 
 
-def first_clock(implicit: ImplicitStep, time: Time, moment: Moment) -> Clock:
+def first_clock(implicit: ImplicitStep, time: Time, history: list[Moment]) -> Clock:
     if time.step is not None:
-        return FixedClock.starting(time, time.step, moment.time)
-    sizes = implicit.engine.jacobian.sizes(moment.values)
-    return ControlledClock(first_size(time, sizes, implicit.speeds(moment)), sizes.tolist())
+        return FixedClock.starting(time, time.step, history)
+    sizes = implicit.engine.jacobian.sizes(history[0].values)
+    return ControlledClock(first_size(time, sizes, implicit.speeds(history[0])), sizes.tolist())
 
 
 def restarted_at(clock: Clock, time: float) -> Clock:
@@ -61,31 +61,33 @@ def state_to_store(time: float, history: Sequence[Moment], clock: Clock, counts:
     }
 
 
-def stored_history(engine: NonlinearEngine, checkpoint: Checkpoint, time: Time) -> tuple[list[Moment], float]:
-    """The moments, and the time of the file's own fields. A steady result serves as the initial values."""
-    names, state = engine.system.names, checkpoint.state
-    checkpoint.require(names)
-    if "history_times" not in state:
-        return [
-            Moment(time.start, [field_arrays(checkpoint.fields[name], engine.storage) for name in names])
-        ], time.start
-    if state["time"] > time.end + 1e-12 * abs(time.end):
-        raise InputError(
-            f"cannot restart from {checkpoint.path}: it is at t = {state['time']:g}, past time.end = {time.end:g}"
-        )
-    return [
-        Moment(at, [field_arrays(checkpoint.history[history_key(name, age)], engine.storage) for name in names])
-        for age, at in enumerate(state["history_times"])
-    ], state["time"]
-
-
-def stored_clock(implicit: ImplicitStep, time: Time, moment: Moment, checkpoint: Checkpoint) -> Clock:
-    """The file's own clock, unless the way of stepping has been changed."""
+def stored_clock(checkpoint: Checkpoint, names: Sequence[str], time: Time) -> Clock | None:
+    """None if the file is steady, or if the way of stepping has been changed."""
     state = checkpoint.state
-    if time.step is None and "controlled_clock" in state and list(checkpoint.fields) == list(implicit.system.names):
+    if time.step is None and "controlled_clock" in state and list(checkpoint.fields) == list(names):
         return ControlledClock(**state["controlled_clock"])
     if time.step is not None and state.get("fixed_clock", {}).get("step") == time.step:
         return FixedClock(**state["fixed_clock"])
-    if time.step is not None and len(state.get("history_times", ())) >= time.order:
-        return FixedClock(time.step, moment.time)
-    return first_clock(implicit, time, moment)
+    return None
+
+
+def stored_time(checkpoint: Checkpoint, time: Time) -> float:
+    """That of the file's own fields. A steady result serves as the initial values."""
+    at = float(checkpoint.state.get("time", time.start))
+    if not time.start - 1e-12 * abs(time.start) <= at <= time.end + 1e-12 * abs(time.end):
+        limit = f"past time.end = {time.end:g}" if at > time.end else f"before time.start = {time.start:g}"
+        raise InputError(f"cannot restart from {checkpoint.path}: it is at t = {at:g}, {limit}")
+    return at
+
+
+def stored_history(engine: NonlinearEngine, checkpoint: Checkpoint) -> list[Moment]:
+    names, storage = engine.system.names, engine.storage
+    return [
+        Moment(at, [field_arrays(checkpoint.history[history_key(name, age)], storage) for name in names])
+        for age, at in enumerate(checkpoint.state["history_times"])
+    ]
+
+
+def stored_moment(engine: NonlinearEngine, checkpoint: Checkpoint, at: float) -> Moment:
+    """The file's own fields, for a new start-up: its history may lie far too close together for another clock."""
+    return Moment(at, [field_arrays(checkpoint.fields[name], engine.storage) for name in engine.system.names])

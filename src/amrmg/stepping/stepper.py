@@ -17,8 +17,9 @@ from amrmg.adapt.goal import check_goal, shared_parameters
 from amrmg.adapt.migration import migrate
 from amrmg.adapt.options import Adapt
 from amrmg.errors import ConvergenceError, InputError
-from amrmg.fields.field import Field, contents
+from amrmg.fields.field import Field, contents, wrap
 from amrmg.fields.reductions import sums
+from amrmg.fields.storage import storage_of
 from amrmg.io.checkpoint import read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
@@ -52,8 +53,10 @@ class Stepper:
     `Solver`, and apply to each step.
 
     `time` and `steps` tell how far the last step came; `step_size`, `cycles` and `iterations` what it took.
+    `reported_time` is that of the last result, or of the restart file.
     """
 
+    reported_time: float
     _engine: NonlinearEngine
     _implicit: ImplicitStep
 
@@ -71,7 +74,7 @@ class Stepper:
         for name, value, kind in (("mesh", mesh, Hierarchy), ("time", time, Time), ("adapt", adapt or Adapt(), Adapt)):
             if not isinstance(value, kind):
                 raise InputError(f"{name} must be an amrmg.{kind.__name__}, not {reprlib.repr(value)}")
-        self._time, self._comm = time, mesh.comm
+        self.mesh, self._time, self._comm = mesh, time, mesh.comm
         with mesh.comm.together():
             self._options = checked_options(options)
             self._system = System(check_equations(equations, mesh.domain, {"t": time.start, RATE: 0.0}))
@@ -98,10 +101,6 @@ class Stepper:
         else:
             self._resume(mesh, restart)
         self._seconds["setup"] = perf_counter() - started - self._compile_seconds
-
-    @property
-    def mesh(self) -> Hierarchy:
-        return self._engine.mesh
 
     @property
     def time(self) -> float:
@@ -136,14 +135,15 @@ class Stepper:
 
     def _use(self, mesh: Hierarchy) -> None:
         """Set up on a mesh, and carry the history there."""
-        earlier = [field for moment in self._history for field in self._engine.fields(moment.values).values()]
+        storage = storage_of(self.mesh, self._system.ghosts)
+        earlier = [wrap(self.mesh, storage, list(arrays)) for moment in self._history for arrays in moment.values]
         if hasattr(self, "_engine"):
             self._seconds["compile"] = self._compile_seconds
             del self._engine, self._implicit
         for name, field in self._given_fields.items():
             self._system.scope.fields[name] = field if field.mesh is mesh else migrate([field], mesh)[0][0]
         self._engine = NonlinearEngine(self._system, mesh, self._options, self._profile)
-        self._implicit = ImplicitStep(self._engine, self._rtol)
+        self.mesh, self._implicit = mesh, ImplicitStep(self._engine, self._rtol)
         moved = iter(migrate(earlier, mesh)[0])
         self._history = [
             Moment(moment.time, [contents(next(moved))[1] for _ in moment.values]) for moment in self._history
@@ -155,46 +155,56 @@ class Stepper:
             self._history = []
             self._use(mesh)
             self._history = start.initial_history(self._implicit, self._time)
-            if not self._follower or (mesh := self._mesh_over([self._tags_at(self._history[0])])) is self.mesh:
+            if not self._follower or (mesh := self._mesh_over([])) is self.mesh:
                 break
-        self._reported = self.time
-        self._clock = start.first_clock(self._implicit, self._time, self._history[0])
+        self.reported_time = self.time
+        self._clock = start.first_clock(self._implicit, self._time, self._history)
 
     def _resume(self, mesh: Hierarchy, path: str | os.PathLike[str]) -> None:
         checkpoint = read_checkpoint(path, mesh)
-        self._system.scope.scalars["t"] = checkpoint.state.get("time", self._time.start)
+        checkpoint.require(self._system.names)
+        self.reported_time = self._system.scope.scalars["t"] = start.stored_time(checkpoint, self._time)
         self._use(checkpoint.mesh)
-        self._history, self._reported = start.stored_history(self._engine, checkpoint, self._time)
+        if clock := start.stored_clock(checkpoint, self._system.names, self._time):
+            self._history = start.stored_history(self._engine, checkpoint)
+        else:
+            self._history = [start.stored_moment(self._engine, checkpoint, self.reported_time)]
         if not self._follower and checkpoint.mesh is not mesh:
             self._use(mesh)
         self._counts |= checkpoint.state.get("counts", {})
-        self._clock = start.stored_clock(self._implicit, self._time, self._history[0], checkpoint)
+        self._clock = clock or start.first_clock(self._implicit, self._time, self._history)
 
-    def _tags_at(self, moment: Moment) -> Tags:
+    def _mesh_over(self, tag_sets: list[Tags], *, only_grow: bool = False) -> Hierarchy:
+        """The mesh for these tags and for the present solution."""
         assert self._follower
-        assign(self._engine.state.u, moment.values)
-        self._implicit.set_time(moment.time)
-        return self._follower.eager_tags(self._engine.state)
-
-    def _mesh_over(self, tag_sets: list[Tags]) -> Hierarchy:
-        assert self._follower
-        return self._follower.mesh_over(self.mesh, self._engine.state, tag_sets)
+        state = self._engine.state
+        assign(state.u, self._history[0].values)
+        self._implicit.set_time(self.time)
+        tag_sets = [*tag_sets, self._follower.eager_tags(state)]
+        return self._follower.mesh_over(self.mesh, state, tag_sets, only_grow=only_grow)
 
     def _regrid(self, tag_sets: list[Tags]) -> bool:
         with self._profile.section("all", "regrid"):
-            self._counts["steps_since_regrid"] = 0
             try:
-                mesh = self._mesh_over([*tag_sets, self._tags_at(self._history[0])])
+                # If a step's second mesh could drop cells of its first, the two might alternate for ever.
+                mesh = self._mesh_over(tag_sets, only_grow=self._counts["steps_since_regrid"] == 0)
+                if changed := mesh is not self.mesh:
+                    self._use(mesh)
             except TooLargeError as refusal:
+                if not hasattr(self, "_engine"):
+                    self._use(self.mesh)
                 raise self._failure("not_converged", f"not converged: at t = {self.time:.6g}, {refusal}") from None
-            if changed := mesh is not self.mesh:
-                self._use(mesh)
-                self._counts["regrids"] += 1
+            self._counts["regrids"] += changed
+            self._counts["steps_since_regrid"] = 0
         return changed
 
     def _failure(self, status: str, message: str) -> ConvergenceError:
         """With the last good solution."""
-        return ConvergenceError(message, replace(self._result(min(self.time, self._time.end)), status=status))
+        return ConvergenceError(message, replace(self.latest(), status=status))
+
+    def latest(self) -> Result:
+        """The solution as far as it has come, also after a step has failed."""
+        return self._result(min(self.time, self._time.end))
 
     def _attempt(self, target: float) -> tuple[Progress, list[Moment]]:
         """Solve for one time; also return the moments that predicted it."""
@@ -246,7 +256,7 @@ class Stepper:
         self._counts["steps_since_regrid"] += 1
         return True
 
-    def _is_accurate(self, progress: Progress, clock: Any, target: float, predictors: list[Moment]) -> bool:
+    def _is_accurate(self, progress: Progress, clock: start.Clock, target: float, predictors: list[Moment]) -> bool:
         """If not, `clock` has a smaller step to offer."""
         now, solved = self.time, progress.status != "not_converged"
         why = (
@@ -280,8 +290,8 @@ class Stepper:
         """
         with self._comm.together():
             until = self._time.end if until is None else validation.number("until", until)
-            if until < self._reported - _SAME_TIME * self.step_size:
-                raise InputError(f"cannot go back to t = {until:g}: the solution is at t = {self._reported:g} already")
+            if until < self.reported_time - _SAME_TIME * self.step_size:
+                raise InputError(f"cannot go back to t = {until:g} from t = {self.reported_time:g}")
         while self.time < until - _SAME_TIME * self.step_size:
             if self._options.asks_to_stop(self._comm):
                 raise self._failure("stopped", f"stopped on request at t = {self.time:.6g}")
@@ -295,7 +305,7 @@ class Stepper:
         values = copy_of(history[0].values)
         if abs(at - self.time) > _SAME_TIME * self.step_size:
             interpolate(history[: self._time.order + 1], at, values)
-        self._reported = at
+        self.reported_time = at
         assign(engine.state.u, values)
         self._system.scope.scalars["t"] = at
         seconds = self._seconds | {"compile": self._compile_seconds, "solve": self._comm.max(self._seconds["solve"])}

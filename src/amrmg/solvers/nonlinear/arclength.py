@@ -41,11 +41,15 @@ class Point:
 
 
 class Metric:
-    """Lengths along a branch, on the mesh of `engine`: each unknown and the parameter count relative to a scale."""
+    """Lengths along a branch, on the mesh of `engine`: each unknown and the parameter count relative to a scale.
 
-    def __init__(self, engine: NonlinearEngine, span: float, slope: Point) -> None:
+    The scales follow from the branch's first `slope`, or from each unknown's mean square in it.
+    """
+
+    def __init__(self, engine: NonlinearEngine, span: float, slope: Point | list[float]) -> None:
         self.storages, self.volume, self.span = engine.storage.levels, domain_volume(engine.storage.layouts[0]), span
-        squares = self._means(slope, slope) * span**2
+        self.mean_squares: list[float] = self._means(slope, slope).tolist() if isinstance(slope, Point) else slope
+        squares = np.array(self.mean_squares) * span**2
         self.weights = 1 / np.where(squares > 0, squares, squares.max() or 1.0) / len(squares)
 
     def _means(self, a: Point, b: Point) -> Doubles:

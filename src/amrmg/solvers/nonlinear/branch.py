@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from amrmg.errors import ConvergenceError
+from amrmg.io.checkpoint import Checkpoint
+from amrmg.operators.composite import field_arrays
 from amrmg.solvers.nonlinear.arclength import Corrector, Metric, Point
 from amrmg.solvers.nonlinear.coarse_copy import CoarseCopy
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
@@ -34,7 +36,10 @@ class _LostError(Exception):
 
 
 class BranchFollower:
-    """`point` and `tangent` live on the coarse copy; `anchor` is the last solution on the full mesh."""
+    """`point` and `tangent` live on the coarse copy; `anchor` is the last solution on the full mesh.
+
+    A restart goes on from the anchor: `_mark` holds the rest of what was known there.
+    """
 
     tangent: Point
 
@@ -44,6 +49,8 @@ class BranchFollower:
         self.fine, self.coarse = (Corrector(engine, plan.parameter, self.span) for engine in (full, self.copy.engine))
         self.points: list[dict[str, Any]] = []
         self.turning_points: list[float] = []
+        self.length, self.heading = plan.step / 2, float(np.sign(plan.stop - plan.start))
+        self._mark: dict[str, Any] = {}
 
     def _restricted(self, point: Point) -> Point:
         return Point(self.copy.restrict(point.values), point.parameter)
@@ -66,7 +73,7 @@ class BranchFollower:
                 self.report(self.points[-1])
 
     def _anchor_at(self, point: Point, slope: Point) -> None:
-        self.anchor = point
+        self.anchor, self.slope = point, slope
         self.full.system.scope.scalars[self.plan.parameter] = point.parameter
         self.point = self.anchored = Point(self.copy.freeze(point.values), point.parameter)
         self.tangent = self._unit(self._restricted(slope), self.tangent)
@@ -121,21 +128,35 @@ class BranchFollower:
             raise _LostError
         self._record(self.anchor, self.full)
 
+    def _set_mark(self) -> None:
+        self._mark = {
+            "plan": [self.plan.parameter, self.plan.start],
+            "points": list(self.points),
+            "length": self.length,
+            "heading": self.heading,
+            "orientation": float(np.sign(self.tangent.parameter)),
+            "mean_squares": self.metric.mean_squares,
+        }
+
     def _walk(self) -> str:
-        plan, length, heading = self.plan, self.plan.step / 2, np.sign(self.plan.stop - self.plan.start)
-        since_tau = 0
+        plan, since_tau = self.plan, 0
+        if len(self.points) > 1 and self.anchor.parameter in (plan.start, plan.stop):
+            return "converged"
         while len(self.points) <= plan.max_steps and len(self.turning_points) != plan.turning_points:
+            if not since_tau:
+                self._set_mark()
             if self.full.options.asks_to_stop(self.full.comm):
                 return "stopped"
-            found = self._coarse_step(length)
+            found = self._coarse_step(self.length)
             if found is None or self.metric.product(found[1], self.tangent) < 0.9:
-                if (length := length / 2) < _LEAST_STEP:
+                self.length /= 2
+                if self.length < _LEAST_STEP:
                     raise _LostError
                 continue
             point, tangent = found
-            if tangent.parameter * heading < 0 < self.tangent.parameter * heading:
-                self._turn(length, tangent)
-                heading, since_tau = -heading, 0
+            if tangent.parameter * self.heading < 0 < self.tangent.parameter * self.heading:
+                self._turn(self.length, tangent)
+                self.heading, since_tau = -self.heading, 0
                 continue
             for end in (plan.stop, plan.start):
                 if (point.parameter - end) * (self.point.parameter - end) <= 0 and self.point.parameter != end:
@@ -148,27 +169,52 @@ class BranchFollower:
             else:
                 self.point, self.tangent = point, tangent
                 self._record(point, self.copy.engine)
-            length = min(length * (1.5 if self.coarse.iterations <= _QUICK else 1), plan.step)
+            self.length = min(self.length * (1.5 if self.coarse.iterations <= _QUICK else 1), plan.step)
         if since_tau:
             if not self._visit_full_mesh(self.point, self.tangent):
                 raise _LostError
             self._record(self.anchor, self.full)
         return "converged"
 
-    def run(self, first: Result) -> Result:
-        """Go on from the solution at the start, which is in the full engine's state."""
+    def _begin(self) -> None:
+        self.anchor = Point(copy_of(self.full.state.u), self.plan.start)
+        self._record(self.anchor, self.full)
+        if (found := self.fine.linearise(self.anchor)) is None:
+            raise _LostError
+        slope = self._restricted(found[1])
+        self.metric = Metric(self.copy.engine, self.span, slope)
+        self.tangent = slope.times(self.heading)
+        self._anchor_at(self.anchor, found[1])
+
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        mark, names, storage = checkpoint.state["branch"], self.full.system.names, self.full.storage
+        self.points, self.length, self.heading = list(mark["points"]), mark["length"], mark["heading"]
+        self.turning_points = [point["parameter"] for point in self.points if point["turning_point"]]
+        values = [field_arrays(checkpoint.fields[name], storage) for name in names]
+        slope = Point([field_arrays(checkpoint.history[f"{name} slope"], storage) for name in names], 1.0)
+        self.metric = Metric(self.copy.engine, self.span, mark["mean_squares"])
+        self.tangent = self._restricted(slope).times(mark["orientation"])
+        self._anchor_at(Point(values, self.points[-1]["parameter"]), slope)
+
+    def can_resume(self, checkpoint: Checkpoint) -> bool:
+        """Whether the file holds a part of this very branch."""
+        return (
+            checkpoint.state.get("branch", {}).get("plan") == [self.plan.parameter, self.plan.start]
+            and tuple(checkpoint.fields) == self.full.system.names
+            and checkpoint.mesh is self.full.mesh
+        )
+
+    def run(self, origin: Result | Checkpoint) -> Result:
+        """Go on from a file, or from the solution at the start, which is in the full engine's state."""
         full, started, compiled = self.full, perf_counter(), self.full.compile_seconds
-        self.anchor = Point(copy_of(full.state.u), self.plan.start)
-        self._record(self.anchor, full)
         with np.errstate(all="ignore"):
             try:
-                if (found := self.fine.linearise(self.anchor)) is None:
-                    raise _LostError
-                slope = self._restricted(found[1])
-                self.metric = Metric(self.copy.engine, self.span, slope)
-                self.tangent = slope.times(self.plan.stop - self.plan.start)
-                self._anchor_at(self.anchor, found[1])
-                status = self._walk()
+                if isinstance(origin, Checkpoint):
+                    self._resume(origin)
+                else:
+                    self._begin()
+                if (status := self._walk()) == "converged":
+                    self._set_mark()
             except _LostError:
                 status = "not_converged"
             full.system.scope.scalars[self.plan.parameter] = self.anchor.parameter
@@ -176,14 +222,18 @@ class BranchFollower:
             assign(full.state.u, self.anchor.values)
             progress = Progress(full.options, full.zero_guess_norms(), None)
             progress.record(full.newton.residual())
-        solving = first.seconds["solve"] + perf_counter() - started - (full.compile_seconds - compiled)
-        result = full.result(progress, self.anchor.values, first.seconds | {"solve": full.comm.max(solving)})
+        cycles, solving = (origin.cycles, origin.seconds["solve"]) if isinstance(origin, Result) else (0, 0.0)
+        solving += perf_counter() - started - (full.compile_seconds - compiled)
+        seconds = {"compile": full.compile_seconds, "setup": full.setup_seconds, "solve": full.comm.max(solving)}
+        slopes = full.fields(self.slope.values) if self._mark else {}
         result = replace(
-            result,
+            full.result(progress, self.anchor.values, seconds),
             status=status,
-            cycles=first.cycles + self.fine.cycles,
-            branch=tuple(self.points),
+            cycles=cycles + self.fine.cycles,
+            branch=tuple(self._mark["points"] if self._mark else self.points),
             turning_points=tuple(self.turning_points),
+            _history={f"{name} slope": field for name, field in slopes.items()},
+            _state={"branch": self._mark},
         )
         if status != "converged":
             what = "stopped on request" if status == "stopped" else "not converged: the branch was lost"
