@@ -51,7 +51,7 @@ class Judge:
         try:
             return self._estimator.against_finer(solved, discretisation, factor, order)
         except ConvergenceError as failure:
-            kept = replace(solved, status="not_converged")
+            kept = replace(solved, status=failure.result.status)
             raise ConvergenceError(f"{failure}; this was on the finer mesh that estimates the error", kept) from None
 
 
