@@ -36,7 +36,7 @@ class Accelerator:
         """Call when factor*correction has just been added to u."""
         direction = [pad(array) for array in correction]
         largest = largest_magnitude(self.storages, direction)
-        if not 0 < largest < math.inf:
+        if not 1e-150 < largest < 1e140:  # its square must be a number
             return
         bound = largest**2 * sum(level.layout.all_cells for level in self.levels)
         length = math.sqrt(sums(self.storages, [(direction, direction)], by_volume=False, bounds=[bound])[0])
