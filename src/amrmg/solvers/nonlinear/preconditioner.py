@@ -56,6 +56,8 @@ def choose_methods(options: Options, found: Sequence[Traits], layouts: Sequence[
         "accelerated": any(method.accelerated for method in methods),
         "bottom_cells": max(max(method.bottom_cells for method in methods) // len(methods), 1),
     }
+    if options.nonlinear == "fas-dual":  # tau needs a grid that is coarser than level 0, however small that is
+        shared["bottom_cells"] = max(min(shared["bottom_cells"], layouts[0].all_cells - 1), 1)
     methods = [replace(method, **shared) for method in methods]
     key = [
         (
