@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from amrmg.mesh.hierarchy import Hierarchy
     from amrmg.mesh.patch import Patch
     from amrmg.mesh.refinement import Refinement
+    from amrmg.mode_analysis import smoothing_factor
     from amrmg.operators.boundary import Dirichlet, Neumann, Robin
     from amrmg.operators.equation import Equation
     from amrmg.solvers.options import Continuation
@@ -42,6 +43,7 @@ __all__ = [
     "Solver",
     "Stepper",
     "Time",
+    "smoothing_factor",
     "solve",
 ]
 
@@ -59,6 +61,7 @@ _HOMES = {
     "operators.equation": ("Equation",),
     "solvers.result": ("Result",),
     "solvers.solver": ("Solver",),
+    "mode_analysis": ("smoothing_factor",),
     "solving": ("solve",),
     "solvers.options": ("Continuation",),
     "stepping.options": ("Time",),

@@ -57,6 +57,15 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     plot.add_argument("--outlines", choices=("level", "owner", "none"), default="level", help="how to colour patches")
     plot.add_argument("--output", type=Path, metavar="FILE", help="default: a .png beside the result")
 
+    modes = command("smoothing", "predict a smoother's smoothing factor for a stencil, by local mode analysis")
+    modes.add_argument("stencil", metavar="STENCIL", help="nested lists with x innermost, such as '[-1,2,-1]'")
+    modes.add_argument("--smoother", default="red-black", metavar="NAME", help="default: red-black")
+    modes.add_argument("--omega", type=float, default=1.0, help="the relaxation factor (default 1)")
+    modes.add_argument("--sweeps", type=_positive, default=1, metavar="N", help="average coloured sweeps over N")
+    modes.add_argument("--backward", action="store_true", help="march towards lower indices")
+    modes.add_argument("--axis", choices=("x", "y", "z"), default="x", help="the direction of lines")
+    modes.add_argument("--distribution", type=float, metavar="W", help="Brandt's w, for 'distributed'")
+
     command("compile", "fill the kernel cache ahead of a batch job")
 
     arguments = parser.parse_args(argv)

@@ -7,9 +7,11 @@ from typing import cast
 
 import numpy as np
 
-from amrmg.geometry.boxes import Vector
+from amrmg.geometry.boxes import Vector, list_cells
 from amrmg.kernels import marching as kernels
 from amrmg.kernels.compiled import Doubles, Table
+from amrmg.kernels.distributing import distribute
+from amrmg.kernels.tables import ON_LEVEL, STRIDE
 from amrmg.solvers.level import Correction, Sweeper
 from amrmg.solvers.smoothers import Smoother
 from amrmg.solvers.waves import March
@@ -61,6 +63,31 @@ class GaussSeidel(Smoother):
 
             level.share_ghosts(level.e)
             march.run(relax, [e])
+
+
+class DistributedGaussSeidel(Smoother):
+    """Always marches towards higher indices."""
+
+    def __init__(self, sweeper: Sweeper, omega: float) -> None:
+        super().__init__(sweeper)
+        layout, flags = self.level.layout, self.level.operator.storage.flags
+        self.omega, self._march = omega, _march(sweeper, layout.grid.used)
+        self._owed = layout.zeros(), layout.zeros(), layout.zeros()
+        index, block = list_cells(layout.own_boxes)
+        cells, self._has_next = layout.address(block, index), layout.zeros(np.uint8)
+        for axis in range(layout.grid.dimension):
+            on_level = flags[cells + layout.blocks[block, STRIDE + axis]] & ON_LEVEL != 0
+            self._has_next[cells[on_level & (index[:, axis] + 1 < layout.grid.shape[axis])]] |= 1 << axis
+
+    def sweep(self, number: int) -> None:
+        level, dimension = self.level, self.level.operator.dimension
+
+        def relax(tiles: Table, blocks: Table) -> None:
+            tables = tiles, blocks, level.stencil.rows, dimension, level.stencil.values, self._has_next
+            distribute(*tables, self._owed, level.e, level.r, self.omega)
+
+        level.share_ghosts(level.e)
+        self._march.run(relax, [level.e, *self._owed[:dimension]])
 
 
 def all_directions(dimension: int) -> list[Vector]:

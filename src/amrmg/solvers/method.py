@@ -84,6 +84,7 @@ class Method:
         groups = (
             ["core", "cycle"] + ["interpolate"] * self.full_multigrid + ["convection"] * bool(self.traits.speed.any())
         )
+        groups += ["distributing"] * (self.options.smoother == "distributed")
         return groups + ["marching"] * self.marches + ["residual"] * (self.marches or self.options.cycle.endswith("W"))
 
     def follows_flow(self, grid: Grid) -> bool:

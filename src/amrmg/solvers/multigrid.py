@@ -21,7 +21,14 @@ from amrmg.solvers import coarse_grids
 from amrmg.solvers.bottom import DirectSolver
 from amrmg.solvers.cycle import Cycle, Step
 from amrmg.solvers.level import Correction, Link, Sweeper
-from amrmg.solvers.marching import DampedSymmetric, GaussSeidel, IncompleteLU, Jacobi, all_directions
+from amrmg.solvers.marching import (
+    DampedSymmetric,
+    DistributedGaussSeidel,
+    GaussSeidel,
+    IncompleteLU,
+    Jacobi,
+    all_directions,
+)
 from amrmg.solvers.method import Axes, Method
 from amrmg.solvers.smoothers import InTurn, RedBlack, Smoother
 
@@ -237,6 +244,8 @@ class Multigrid:
                 sweeps, smoother = 1, GaussSeidel(sweeper, [grid.used, -grid.used], omega or 1.0)
             case "flow-following":
                 smoother = GaussSeidel(sweeper, all_directions(grid.dimension), omega or 1.0, with_flow_only=True)
+            case "distributed":
+                smoother = DistributedGaussSeidel(sweeper, omega or 1.0)
             case "ilu":
                 sweeps, smoother = 1, IncompleteLU(sweeper, self.axes, omega or 1.0)
         self._smoothers.append(smoother)

@@ -11,7 +11,7 @@ from amrmg.errors import InputError
 from amrmg.parallel.communicator import Communicator
 
 CYCLES = ("auto", "V", "W", "variable-V", "variable-W", "FMG")
-SMOOTHERS = ("auto", "red-black", "gauss-seidel", "symmetric", "flow-following", "jacobi", "line", "ilu")
+SMOOTHERS = ("auto", "red-black", "gauss-seidel", "symmetric", "flow-following", "distributed", "jacobi", "line", "ilu")
 COARSENINGS = ("auto", "full", "semi")
 PROLONGATIONS = ("auto", "linear", "operator")
 KRYLOV_METHODS = ("auto", "none", "gmres")
