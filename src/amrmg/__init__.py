@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from amrmg.fields.field import Field
     from amrmg.geometry.box import Box
     from amrmg.geometry.domain import Domain
+    from amrmg.io.plotfile.reading import Plotfile
+    from amrmg.io.plotfile.writing import write_plotfile
     from amrmg.mesh.hierarchy import Hierarchy
     from amrmg.mesh.patch import Patch
     from amrmg.mesh.refinement import Refinement
@@ -37,6 +39,7 @@ __all__ = [
     "InputError",
     "Neumann",
     "Patch",
+    "Plotfile",
     "Refinement",
     "Result",
     "Robin",
@@ -45,6 +48,7 @@ __all__ = [
     "Time",
     "smoothing_factor",
     "solve",
+    "write_plotfile",
 ]
 
 # Names are imported on first use, so that `import amrmg` loads neither NumPy, Numba nor MPI.
@@ -54,6 +58,8 @@ _HOMES = {
     "fields.field": ("Field",),
     "geometry.box": ("Box",),
     "geometry.domain": ("Domain",),
+    "io.plotfile.reading": ("Plotfile",),
+    "io.plotfile.writing": ("write_plotfile",),
     "mesh.hierarchy": ("Hierarchy",),
     "mesh.patch": ("Patch",),
     "mesh.refinement": ("Refinement",),

@@ -64,7 +64,6 @@ def test_refusals_name_the_key(setting, words):
 @pytest.mark.parametrize(
     "setting",
     [
-        "input.plotfile=plt",
         "domain.centering=node",
         "solver.order=4",
     ],

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from amrmg.adapt.options import Adapt
+from amrmg.case.inputs import Input
 from amrmg.case.table import naming_keys
 from amrmg.geometry.domain import Domain
-from amrmg.mesh.hierarchy import Hierarchy, simulate
+from amrmg.mesh.hierarchy import Hierarchy, SimulatedRanks
 from amrmg.operators.equation import Equation
 from amrmg.parallel.communicator import Communicator
 from amrmg.solvers.options import Continuation
@@ -38,15 +39,25 @@ class Case:
     solver_options: dict[str, Any]
     output: Output
     text: str  # as TOML, with the settings of the command line applied
+    input: Input | None = None
 
     def build_mesh(self, comm: Communicator) -> Hierarchy:
         with self.naming_keys():
+            if self.input:
+                return self.input.mesh(self.domain, comm, **self.mesh_arguments)
             return Hierarchy(**self._hierarchy_arguments(), comm=comm)
 
     def simulate_mesh(self, ranks: int) -> Hierarchy:
         """The mesh as rank 0 of `ranks` would hold it."""
-        with self.naming_keys():
-            return simulate(ranks, **self._hierarchy_arguments())
+        return self.build_mesh(SimulatedRanks(ranks))
+
+    def with_input_fields(self, mesh: Hierarchy) -> Case:
+        """The case with the input's fields, read onto `mesh`, in place of their stand-ins. Collective."""
+        if self.input is None:
+            return self
+        fields = self.input.fields(mesh)
+        equations = (replace(each, parameters={**(each.parameters or {}), **fields}) for each in self.equations)
+        return replace(self, equations=tuple(equations))
 
     def naming_keys(self) -> AbstractContextManager[None]:
         """Within this, the library's complaints name the keys of the case file."""

@@ -15,6 +15,7 @@ from amrmg.case.boundaries import read_boundary
 from amrmg.case.case import DOMAIN_KEYS, MESH_KEYS, Case, Output
 from amrmg.case.document import apply_setting, from_toml, to_toml
 from amrmg.case.files import read_text
+from amrmg.case.inputs import read_input
 from amrmg.case.table import Table, naming_keys
 from amrmg.case.templates import BUILT_IN, template_text
 from amrmg.errors import InputError
@@ -41,10 +42,12 @@ _REFINEMENT_KEYS = ("level", "lower", "upper")
 def load_case(path: Path | None, settings: Iterable[str], comm: Communicator) -> Case:
     """The case in a file, or else the built-in one. Collective: only rank 0 touches the file system."""
     text = comm.on_root(lambda: template_text(BUILT_IN) if path is None else read_text(path))
-    return parse_case(text, settings, source=str(path or BUILT_IN))
+    return parse_case(text, settings, source=str(path or BUILT_IN), comm=comm)
 
 
-def parse_case(text: str, settings: Iterable[str] = (), *, source: str = "the case") -> Case:
+def parse_case(
+    text: str, settings: Iterable[str] = (), *, source: str = "the case", comm: Communicator | None = None
+) -> Case:
     """Check all that can be checked without a mesh. Each setting is KEY=VALUE."""
     document = from_toml(text, source)
     for setting in settings:
@@ -52,12 +55,13 @@ def parse_case(text: str, settings: Iterable[str] = (), *, source: str = "the ca
     root = Table(
         "",
         document,
-        required=("domain", "equation"),
-        optional=("parameters", "mesh", "adapt", "solver", "time", "continuation", "output"),
+        required=("input" if "input" in document else "domain", "equation"),
+        optional=("domain", "parameters", "mesh", "adapt", "solver", "time", "continuation", "output"),
     )
-    domain = _read_domain(root)
+    given = read_input(root, Path(source).parent, comm or Communicator())
+    domain = given.plotfile.domain if given else _read_domain(root)
     unknowns = _read_unknowns(root, domain)
-    parameters = _read_parameters(root, domain, unknowns)
+    parameters = _read_parameters(root, domain, unknowns, given.stand_ins() if given else {})
     equations, periodic = zip(*(_read_equation(root, name, domain, parameters) for name in unknowns), strict=True)
     for name, flags in zip(unknowns, periodic, strict=True):
         if flags != periodic[0]:
@@ -73,6 +77,7 @@ def parse_case(text: str, settings: Iterable[str] = (), *, source: str = "the ca
         solver_options=_read_solver(root),
         output=_read_output(root, time),
         text=to_toml(document),
+        input=given,
     )
     if case.continuation and (time or case.adapt):
         raise InputError(f"continuation cannot be combined with [{'time' if time else 'adapt'}]")
@@ -101,8 +106,8 @@ def _read_unknowns(root: Table, domain: Domain) -> list[str]:
     return list(entries)
 
 
-def _read_parameters(root: Table, domain: Domain, unknowns: list[str]) -> dict[str, Any]:
-    parameters = root.table("parameters").entries
+def _read_parameters(root: Table, domain: Domain, unknowns: list[str], fields: dict[str, str]) -> dict[str, Any]:
+    parameters = root.table("parameters").entries | fields
     gradients = [f"{unknown}_{axis}" for unknown in unknowns for axis in domain.axes]
     check_parameters(parameters, [*domain.axes, "t", *unknowns, *gradients])
     return parameters

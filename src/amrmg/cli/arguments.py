@@ -66,6 +66,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     modes.add_argument("--axis", choices=("x", "y", "z"), default="x", help="the direction of lines")
     modes.add_argument("--distribution", type=float, metavar="W", help="Brandt's w, for 'distributed'")
 
+    command("doctor", "show versions, the MPI library, the launcher, the ranks seen and the kernel cache")
     command("compile", "fill the kernel cache ahead of a batch job")
 
     arguments = parser.parse_args(argv)

@@ -37,7 +37,7 @@ class Outputs:
         if "plotfile" in self.formats:
             from amrmg.io.plotfile.writing import check_plotfile
 
-            check_plotfile(directory / _FINAL_NAMES["plotfile"], mesh)
+            check_plotfile(directory / _FINAL_NAMES["plotfile"], mesh, may_refine=case.adapt is not None)
 
     def _write(self, result: Result, kind: str, path: Path, summary: dict[str, Any] | None) -> None:
         started = time.perf_counter()

@@ -33,8 +33,11 @@ def _run(arguments: Namespace, comm: Communicator, requests: StopRequests) -> No
     case = load_case(arguments.case, arguments.settings, comm)
     mesh = case.build_mesh(comm)
     outputs = Outputs(case, arguments.output or case.output.directory, mesh)
+    case = case.with_input_fields(mesh)
     mesh_seconds = time.perf_counter() - before_case
     say(f"Solving {arguments.case or 'the built-in flame kernel'}\n\n{mesh}\n")
+    if case.input:
+        say(f"{case.input.describe(mesh)}\n")
 
     before_solve = time.perf_counter()
     flags = {"threads": arguments.threads, "profile": arguments.profile, "stop": requests}

@@ -14,7 +14,7 @@ import numpy as np
 
 from amrmg import validation
 from amrmg.errors import InputError
-from amrmg.geometry.boxes import Boxes, no_boxes
+from amrmg.geometry.boxes import Boxes, no_boxes, volumes
 from amrmg.io.plotfile.contents import read_contents
 from amrmg.io.plotfile.values import StoredField
 from amrmg.mesh.hierarchy import Hierarchy, from_regions
@@ -39,6 +39,7 @@ class Plotfile:
         self.path = given.parent if given.name == "Header" else given
         self._contents = self._comm.on_root(lambda: read_contents(self.path.absolute()))
         self.names, self.time, self.domain = self._contents.names, self._contents.time, self._contents.domain
+        self.cells = sum(int(volumes(level.boxes).sum()) for level in self._contents.levels)
 
     def hierarchy(
         self, *, periodic: bool | Sequence[bool] = False, max_box: int | None = None, partitioner: str = "metis"

@@ -58,10 +58,10 @@ def write_plotfile(
         comm.on_root(write_header)
 
 
-def check_plotfile(path: Path, mesh: Hierarchy) -> None:
+def check_plotfile(path: Path, mesh: Hierarchy, *, may_refine: bool = False) -> None:
     """Refuse now what `write_plotfile` would refuse later. Collective."""
     ratio = mesh.ratio[: mesh.domain.dimension].tolist()
-    if len(mesh.levels) > 1 and len(set(ratio)) > 1:
+    if (may_refine or len(mesh.levels) > 1) and len(set(ratio)) > 1:
         raise InputError(f"a plotfile has one refinement ratio for all axes, not {ratio}; write hdf5 instead")
     check_replaceable(path, mesh.comm)
 
