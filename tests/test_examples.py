@@ -14,6 +14,8 @@ CASES = {
     "gaussian_charge": ("phi", "max", pytest.approx(1 / ((2 * math.pi) ** 1.5 * 0.1), rel=5e-3)),
     "adaptive_peak": ("u", "error_max", pytest.approx(0, abs=1e-4)),
     "boundary_layer": ("u", "integral", pytest.approx(1e-4, rel=0.02)),
+    "ignition": ("u", "max", pytest.approx(1.3917, rel=2e-3)),  # at the turning point
+    "nonlinear_layer": ("u", "error_max", pytest.approx(0, abs=2e-3)),
     "square_duct_flow": ("w", "integral", pytest.approx(0.0351443, rel=2e-4)),
 }
 
@@ -23,7 +25,7 @@ def _in_scratch_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml")))
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml") if "flame" not in path.stem))
 def test_case(name):
     unknown, figure, true_value = CASES[name]
     assert main(["run", str(EXAMPLES / f"{name}.toml")]) == 0

@@ -22,6 +22,7 @@ SECTIONS = {
     "bandwidth": ("bandwidth", "smoother_beside_triad"),
     "scaling": ("scaling", "strong_and_weak"),
     "threads": ("scaling", "threads"),
+    "flame": ("flame", "beside_uniform_grid"),
     "partition": ("large_runs", "partitioners"),
     "plans": ("large_runs", "plans"),
     "projection": ("large_runs", "projection"),

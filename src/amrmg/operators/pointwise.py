@@ -86,6 +86,13 @@ class System:
         return self.is_local and not any(term.follows_unknowns for row in self.reactions for term in row)
 
     @cached_property
+    def is_forced(self) -> bool:
+        """Whether any term depends on the time itself."""
+        data = [wall.equals for terms in self.equations for wall in terms.walls.values()]
+        pointwise = any("t" in term.needs for term in (*self.supplies, *self.sampled.values(), *data))
+        return pointwise or any(map(self.transport_follows_scalars, range(len(self.names))))
+
+    @cached_property
     def transport_equations(self) -> list[Terms]:
         """The equations without their pointwise part."""
         return [replace(terms, reaction=terms.reaction.like(constant(0))) for terms in self.equations]

@@ -16,13 +16,14 @@ class Time:
     """The interval and how to cross it, by backward differences of this `order`.
 
     With a `step`, all steps have that size. Otherwise each is chosen so that its error in an unknown stays below
-    `atol` plus `rtol` times that unknown's largest size so far. `start_from_exact` takes the values before `start`
-    from the equations' exact solutions. `predictor` is the first guess of each step.
+    `atol` plus `rtol` times that unknown's largest size so far, and is at most `max_step`. `start_from_exact` takes
+    the values before `start` from the equations' exact solutions. `predictor` is the first guess of each step.
     """
 
     end: float
     start: float = 0.0
     step: float | None = None
+    max_step: float | None = None
     rtol: float = 1e-4
     atol: float = 0.0
     order: int = 2
@@ -33,8 +34,9 @@ class Time:
         start, end = validation.number("start", self.start), validation.number("end", self.end)
         if end <= start:
             raise InputError(f"end must come after start ({start:g}), but is {end:g}")
-        if self.step is not None and validation.number("step", self.step) <= 1e-14 * max(abs(start), abs(end)):
-            raise InputError(f"step must be positive and large enough to advance the time, not {self.step:g}")
+        for name, size in (("step", self.step), ("max_step", self.max_step)):
+            if size is not None and validation.number(name, size) <= 1e-14 * max(abs(start), abs(end)):
+                raise InputError(f"{name} must be positive and large enough to advance the time, not {size:g}")
         validation.number("rtol", self.rtol, minimum=0)
         if validation.number("atol", self.atol, minimum=0) == 0 and self.rtol < 1e-13:
             raise InputError(f"rtol must be at least 1e-13 unless atol is set, not {self.rtol:g}")

@@ -227,7 +227,7 @@ class Stepper:
 
     def _try_step(self) -> bool:
         now, end, clock = self.time, self._time.end, deepcopy(self._clock)
-        target = clock.next_time(now)
+        target = clock.next_time(now, self._time)
         overshoots = now < end < target - _SAME_TIME * (target - now)
         try:
             progress, predictors = self._attempt(target)
@@ -271,7 +271,8 @@ class Stepper:
             )
         if solved:
             errors, sizes = self._implicit.errors(predictors, target), self._engine.jacobian.sizes(self._engine.state.u)
-            if clock.accepts(self._time, target - now, len(predictors) - 1, errors, sizes):
+            order, forced = len(predictors) - 1, self._system.is_forced
+            if clock.accepts(self._time, now, target - now, order, errors, sizes, forced=forced):
                 return True
         else:
             clock.size = _RETREAT * (target - now)
