@@ -44,3 +44,13 @@ def test_bad_fields_leave_the_solver_usable(mesh, name):
     with pytest.raises(InputError, match=f"{name} must be finite.*x = 0.9375"):
         solver.solve(**{name: field_of(mesh, lambda x, y: np.where(x > 0.9, np.nan, 0))})
     assert solver.solve().solution.max() == expected
+
+
+@pytest.mark.parametrize("cycle", ["auto", "V"])
+def test_wall_data_may_come_from_a_field(cycle):
+    mesh = Hierarchy(**nested((32, 32)))
+    plane = field_of(mesh, lambda x, y: x + 2 * y)
+    result = solve(Equation(exact="x + 2*y", boundary=Dirichlet(plane)), mesh, cycle=cycle)
+    assert result.summary()["fields"]["u"]["error_max"] < 1e-7
+    with pytest.raises(InputError, match=r"robin\.value cannot depend on a field"):
+        solve(Equation(boundary=Robin(plane, 1)), mesh)

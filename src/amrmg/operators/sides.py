@@ -80,10 +80,6 @@ class Sides:
         points[side >> 1] = np.full(len(index), (grid.domain.upper if side & 1 else grid.domain.lower)[side >> 1])
         return points
 
-    def set_wall_data(self, walls: Mapping[int, Wall]) -> None:
-        for side, span in self.wall_spans.items():
-            self.outside[span] = walls[side].equals.at(self.wall_points(side))
-
     def set_wall_kinds(self, walls: Mapping[int, Wall]) -> None:
         for side in self.wall_spans:
             wall, points = walls[side], self.wall_points(side)

@@ -175,6 +175,9 @@ class _EquationReader(TermReader):
                 data_key, given = f"{key}.robin.equals", (condition.value, condition.derivative, condition.equals)
         value = self.term(f"{key}.robin.value", given[0], fixed=True)
         derivative = self.term(f"{key}.robin.derivative", given[1], fixed=True)
+        for term in (value, derivative):
+            if not term.needs.isdisjoint(self.scope.fields):
+                raise InputError(f"{term.name} cannot depend on a field; give a number, an expression or a function")
         data = given[2]
         if isinstance(data, str) and data.strip() == "exact":
             data = self.exact_data(data_key, value, derivative, side)

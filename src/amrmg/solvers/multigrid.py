@@ -71,9 +71,16 @@ class Multigrid:
     def set_wall_data(self) -> None:
         """Full multigrid solves the problem itself, not a correction, on the grids below level 0."""
         if self.method.full_multigrid:
+            links = [step.link for step in reversed(self.cycle.steps[: self.base + 1])]
+            needs = {name for wall in self.terms.walls.values() for name in wall.equals.needs}
+            for name in sorted(needs & self.terms.scope.fields.keys()):
+                for link in links:
+                    values = link.coarse.operator.given[name] = link.coarse.layout.zeros()
+                    link.transfer.restrict(link.fine.operator.given[name], values)
+                    link.coarse.share_ghosts(values)
             with self.operator.comm.together():
-                for step in self.cycle.steps[: self.base + 1]:
-                    step.link.coarse.operator.sides.set_wall_data(self.terms.walls)
+                for link in links:
+                    link.coarse.operator.set_wall_data(self.terms.walls)
 
     def read_terms(self, *, reaction_only: bool = False) -> None:
         """Uniform coefficients and the kinds of walls are not averaged down, but read from the terms."""
