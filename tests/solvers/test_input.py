@@ -54,3 +54,15 @@ def test_wall_data_may_come_from_a_field(cycle):
     assert result.summary()["fields"]["u"]["error_max"] < 1e-7
     with pytest.raises(InputError, match=r"robin\.value cannot depend on a field"):
         solve(Equation(boundary=Robin(plane, 1)), mesh)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [{"boundary": Dirichlet("one")}, {"boundary": Robin("one", 1, 1)}, {"boundary": Dirichlet(1), "diffusion": "one"}],
+)
+def test_a_point_that_only_a_coarse_grid_has_is_no_fault(terms):
+    # Zero at a wall face and at a cell centre of the 8 x 8 grid.
+    distance = "abs(x*(x - 0.0625)) + abs(y - 0.0625)"
+    equation = Equation(parameters={"d": distance, "one": "d/d"}, **terms)
+    solution = solve(equation, Hierarchy((0, 0), (1, 1), (16, 16))).solution
+    assert (solution.min(), solution.max()) == pytest.approx((1, 1))

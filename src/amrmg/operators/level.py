@@ -113,7 +113,7 @@ class LevelOperator:
             data = walls[side].equals
             if not data.follows_unknowns:
                 given = {name: self.at_wall(side, self.given[name]) for name in data.needs & self.given.keys()}
-                self.sides.outside[span] = data.at(self.sides.wall_points(side), given)
+                self.sides.outside[span] = self.sides.values(data, self.sides.wall_points(side), given)
 
     def coefficients(self) -> list[tuple[Doubles, int | None]]:
         """Each coefficient, with the axis of its faces if it lives on faces."""

@@ -24,7 +24,10 @@ from amrmg.kernels.sides import fill_ghosts
 from amrmg.kernels.simd import padded
 from amrmg.kernels.tables import SHADED, SHARED, STRIDE
 from amrmg.operators import jumps
+from amrmg.operators.term import NOTHING
 from amrmg.operators.terms import Term, Wall
+
+_ASIDE = 1e-4  # of the way to the domain's lower corner
 
 
 class Sides:
@@ -65,6 +68,7 @@ class Sides:
         self.own, self.inner, self.gain = np.zeros((3, count))
         self.robin: dict[int, tuple[Floats, Floats]] = {}
         self._rough: dict[int, tuple[NDArray[np.bool_], Floats, Floats]] = {}
+        self.is_auxiliary = False  # whether the grid is the solver's own, and not one of the user's mesh
 
     @property
     def faces(self) -> Indices:
@@ -80,10 +84,19 @@ class Sides:
         points[side >> 1] = np.full(len(index), (grid.domain.upper if side & 1 else grid.domain.lower)[side >> 1])
         return points
 
+    def values(self, term: Term, points: Sequence[Floats], given: Mapping[str, Floats] = NOTHING) -> Floats:
+        """An auxiliary grid steps aside from a point such as the 0/0 of sin(x)/x, which the user's mesh avoids."""
+        values = term.unchecked(points, given)
+        if self.is_auxiliary and not np.isfinite(values).all():
+            lower = self.layout.grid.domain.lower
+            aside = [along + _ASIDE * (low - along) for along, low in zip(points, lower, strict=True)]
+            values = np.where(np.isfinite(values), values, term.unchecked(aside, given))
+        return term.checked(values, points)
+
     def set_wall_kinds(self, walls: Mapping[int, Wall]) -> None:
         for side in self.wall_spans:
             wall, points = walls[side], self.wall_points(side)
-            value, derivative = self.robin[side] = wall.value.at(points), wall.derivative.at(points)
+            value, derivative = self.robin[side] = self.values(wall.value, points), self.values(wall.derivative, points)
             empty = np.broadcast_to((value == 0) & (derivative == 0), points[0].shape)
             if empty.any():
                 place = ", ".join(
@@ -109,7 +122,7 @@ class Sides:
                     beyond = grid.position(axis, index[:, [axis]] + int(np.floor(depth)), depth % 1)
                     inside = np.hstack([beyond, inside[:, :3]])
                 points[axis] = inside
-                values = np.broadcast_to(term.at(points), inside.shape)
+                values = np.broadcast_to(self.values(term, points), inside.shape)
                 rough = jumps.jumps_between(jumps.logarithm(values))[:, : 1 if is_wall else 2].any(axis=1)
                 self._rough[span.start] = np.asarray(rough), values[:, 0].copy(), values[:, 1].copy()
 

@@ -140,6 +140,7 @@ class Multigrid:
         """A link to a new grid whose coefficients are averages of the fine ones."""
         beyond = fine.operator.sides.ratio / ratio
         operator = LevelOperator(name, LevelStorage(layout, no_boxes()), beyond, fine.operator.threads)
+        operator.sides.is_auxiliary = True
         with layout.comm.together():
             operator.set_coefficients(self.terms, sample=False)
         coarse = self._correction(operator)
