@@ -35,6 +35,11 @@ CASES = {
     "on a wall": (equation("exp(-200*(x**2 + (y-0.3)**2))"), mesh(32, 32), 5e-3),
     "singular": (replace(PEAK, boundary=Neumann("exact")), mesh(16, 16), 1e-2),
     "periodic": (Equation(exact="exp(20*(cos(2*pi*x) - 1))", reaction=1), mesh(32, periodic=True), 1e-2),
+    "0/0 on the coarser mesh": (
+        equation("sin(9*x)", source="81*sin(9*x) * (x - 0.0625)/(x - 0.0625)"),
+        mesh(16),
+        1e-3,
+    ),
     "sphere": (equation("exp(-300*r**2)"), mesh(16, coordinates="spherical"), 1e-2),
     "convection": (equation("tanh(10*(y - x/2 - 0.3))", diffusion=1e-2, velocity=[1, 0.5]), mesh(16, 16), 1e-2),
     "jump inside a cell": (

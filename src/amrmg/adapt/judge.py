@@ -8,7 +8,7 @@ from dataclasses import replace
 from amrmg.adapt.estimate import Estimate, Estimator
 from amrmg.adapt.problem import Discretisation
 from amrmg.adapt.regrid import can_be_halved
-from amrmg.errors import ConvergenceError
+from amrmg.errors import ConvergenceError, InputError
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.solvers.result import Result
 
@@ -31,7 +31,8 @@ class Judge:
         probe = _probing_factor(solved.solution.mesh)
         estimate, used = None, 1
         if self.halves and not self._is_singular and not (self._was_misled and probe > 1):
-            with suppress(ConvergenceError):  # the coarser problem may have no solution
+            # The coarser problem may have no solution, or a cell centre on a term's singular point.
+            with suppress(ConvergenceError, InputError):
                 estimate = self._estimator.against_coarser(solved)
         if estimate is None:
             used = max(probe, 2) if self._was_misled else 2
