@@ -71,3 +71,10 @@ def test_nothing_depends_on_the_units(length, value, rate, profile, speed):
     plain, scaled = in_units(1, 1, 1), in_units(length, value, rate)
     assert (scaled.cycles, scaled.method) == (plain.cycles, plain.method)
     np.testing.assert_allclose(as_vector(scaled.solution) / value, as_vector(plain.solution), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e-20])
+def test_a_guess_may_dwarf_the_answer(size):
+    result = solved({"exact": f"{size}*x*y", "initial": "sin(5*x)"})
+    assert result.status == "converged"
+    assert result.summary()["fields"]["u"]["error_max"] < 1e-8 * size

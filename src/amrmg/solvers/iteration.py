@@ -18,6 +18,9 @@ from amrmg.solvers.singular import subtract_mean
 Monitor = Callable[[int, float], None]
 # The residual is scaled to a size near 1, and computed again if it comes out further off than this factor.
 _SCALE_SLACK = 1e8
+# Covered cells cancel out of the residual only to round-off, so they must not keep traces of an iterate this much
+# worse than zero.
+_FAR_OFF = 100.0
 
 
 @dataclass
@@ -131,6 +134,8 @@ class Iteration:
                 if accelerator:
                     with self.profile.section("all", "Krylov"):
                         accelerator.improve([level.e for level in multigrid.levels], factor)
+            if norms[-1] > _FAR_OFF * reference:
+                multigrid.operator.average_down([level.u for level in self.levels])
             norms.append(self.composite_norm(norms[-1]))
         if outcome.status == "not_converged":
             outcome.explanation = self._explain(outcome, norms, target / reference)
