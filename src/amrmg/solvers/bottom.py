@@ -79,12 +79,14 @@ class DirectSolver:
         """Note that the stencil has changed. The work is done when a solve needs it."""
         self._inverse = None
 
+    def border(self, first: int, place: int) -> list[Entries]:
+        """The constants, as row and column `place`."""
+        size, scales = len(self.cells), self.inverse_diagonal
+        every, border = first + np.arange(size), np.full(size, place)
+        return [(every, border, scales / scales.max()), (border, every, self._volumes / self._volumes.sum())]
+
     def _invert(self) -> Inverse:
-        parts, size = self.entries(), len(self.cells)
-        if self.singular:
-            every, border, scales = np.arange(size), np.full(size, size), self.inverse_diagonal
-            parts += [(every, border, scales / scales.max()), (border, every, self._volumes / self._volumes.sum())]
-        return invert(parts)
+        return invert(self.entries() + (self.border(0, len(self.cells)) if self.singular else []))
 
     def solve(self) -> None:
         level = self.level
