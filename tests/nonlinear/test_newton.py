@@ -82,6 +82,20 @@ def test_past_the_critical_value_there_may_be_no_solution(method):
     assert np.isfinite(as_vector(failure.value.result.solution)).all()
 
 
+@pytest.mark.parametrize("method", ["newton", "fas"])
+@pytest.mark.parametrize(
+    ("terms", "mean"),
+    [
+        ({"diffusion": "u**2.5", "boundary": Dirichlet("300 + 300*x")}, 300 * (2**4.5 - 1) / (2**3.5 - 1) * 3.5 / 4.5),
+        ({"source": "8 - u**3", "boundary": Neumann(0)}, 2),
+        ({"source": 1, "boundary": {"x_lower": Neumann(0), "x_upper": Neumann("-1e-12*u**4")}}, 1000 + 1 / 3),
+    ],
+    ids=["conduction", "reaction", "radiation"],
+)
+def test_no_guess_is_needed_where_the_jacobian_vanishes_at_zero(terms, mean, method):
+    assert solve(Equation(**terms), line(128), nonlinear=method).solution.integral() == pytest.approx(mean, rel=1e-4)
+
+
 def test_a_term_that_is_impossible_at_the_first_guess_is_named():
     with pytest.raises(InputError, match=r"equation\.u\.source must be finite"):
         solve(Equation(source="log(u)", boundary=Dirichlet(1)), line())

@@ -47,6 +47,17 @@ def test_reacting_species_in_a_fast_flow(method):
     assert max(error_of(result, name) for name in "abc") < 3e-3
 
 
+def test_a_driven_unknown_with_a_free_constant_gets_zero_mean():
+    equations = [
+        Equation(name="u", reaction=1, exact="cos(2*pi*x)"),
+        Equation(name="p", source="4*pi**2*u", exact="cos(2*pi*x)"),
+    ]
+    result = solve(equations, square(32, (), periodic=True))
+    assert result.status == "converged"
+    assert error_of(result, "p") < 0.01
+    assert abs(result.fields["p"].integral()) < 1e-12
+
+
 def test_second_order_in_3d_with_unlike_equations():
     equations = [
         Equation(name="T", diffusion="1 + Y*Y", reaction="Y", exact="sin(x + 2*y - z)", boundary=Dirichlet("exact")),

@@ -66,7 +66,7 @@ def solve_in_dual_form(
         engine, sons = NonlinearEngine(system, mesh, options), _Sons(adapt.truncation, options.alpha)
         may_grow = len(mesh.levels) <= adapt.max_level and mesh.cells <= (adapt.max_cells or np.inf)
         # At a limit the tags are still made, to tell afterwards whether the limit did harm.
-        engine.wants_sons = lambda net, sons=sons, may_grow=may_grow: sons.are_wanted(net) and may_grow
+        engine.fas.wants_sons = lambda net, sons=sons, may_grow=may_grow: sons.are_wanted(net) and may_grow
         result = engine.solve(guess, monitor)
         result = replace(result, cycles=(cycles := cycles + result.cycles))
         if result.status != "needs_sons":

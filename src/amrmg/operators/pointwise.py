@@ -86,6 +86,19 @@ class System:
         return self.is_local and not any(term.follows_unknowns for row in self.reactions for term in row)
 
     @cached_property
+    def floating(self) -> list[int]:
+        """The unknowns that are fixed only up to a constant, since no term and no wall uses their value."""
+        terms = [*self.supplies]
+        for each in self.equations:
+            terms += [*each.diffusion, *each.velocity, *(wall.equals for wall in each.walls.values())]
+        return [
+            number
+            for number, each in enumerate(self.equations)
+            if all(wall.value.form.constant == 0 for wall in each.walls.values())
+            and not any(each.name in term.needs for term in terms)
+        ]
+
+    @cached_property
     def is_forced(self) -> bool:
         """Whether any term depends on the time itself."""
         data = [wall.equals for terms in self.equations for wall in terms.walls.values()]

@@ -137,7 +137,8 @@ def _report(summary: dict[str, Any]) -> None:
         say(f"{name}: " + ", ".join(f"{label} {value:.6g}" for label, value in known.items()))
     if "branch" in summary:
         turns = ", ".join(f"{value:.7g}" for value in summary["turning_points"]) or "none"
-        say(f"The walk ended with the parameter at {summary['branch'][-1]['parameter']:.7g}. Turning points: {turns}")
+        steps, last = counted(len(summary["branch"]) - 1, "step"), summary["branch"][-1]["parameter"]
+        say(f"The walk ended after {steps} with the parameter at {last:.7g}. Turning points: {turns}")
     if "removed_mean" in summary:
         say(f"The problem is singular: {summary['removed_mean']:.3g} was taken off the source, and the mean is zero")
     say("Seconds: " + ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in summary["seconds"].items()))

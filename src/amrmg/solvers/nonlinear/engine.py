@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from time import perf_counter
 
 import numpy as np
@@ -19,19 +19,18 @@ from amrmg.operators.pointwise import System
 from amrmg.operators.sampling import sample_cells
 from amrmg.operators.terms import Term
 from amrmg.parallel.profile import Profile
-from amrmg.solvers import stopping
 from amrmg.solvers.compilation import load_kernels
 from amrmg.solvers.iteration import Monitor
-from amrmg.solvers.krylov import Accelerator
 from amrmg.solvers.memory import system_bytes_per_rank
-from amrmg.solvers.nonlinear import fas
+from amrmg.solvers.nonlinear.fas_iteration import FasIteration
 from amrmg.solvers.nonlinear.jacobian import Jacobian, assign, copy_of
-from amrmg.solvers.nonlinear.net import Net, Nets
 from amrmg.solvers.nonlinear.newton import Newton
 from amrmg.solvers.nonlinear.progress import Progress
 from amrmg.solvers.options import Options
 from amrmg.solvers.result import Result
+from amrmg.solvers.singular import subtract_mean
 
+_NOWHERE = 0.9  # of the first residual
 _NAMES = {
     "newton": "Newton's method with",
     "modified-newton": "modified Newton with",
@@ -53,8 +52,7 @@ class NonlinearEngine:
         self.state = NonlinearOperator(system, self.storage, options.threads, self.profile)
         self.jacobian = Jacobian(self.state, options)
         self.newton = Newton(self.jacobian)
-        self.wants_sons: Callable[[Net], bool] | None = None
-        self._nets: Nets | None = None
+        self.fas = FasIteration(self.newton)
         self.setup_seconds = perf_counter() - started - self._compiling
 
     @property
@@ -123,65 +121,51 @@ class NonlinearEngine:
             if is_guess and not np.isfinite(norms).all():
                 self.state.require_valid()
             progress.record(norms)
-            if not self.uses_fas:
-                self.newton.run(progress)
-            elif not progress.status:
-                self._run_fas(progress)
+            (self.fas if self.uses_fas else self.newton).run(progress)
+            self._remove_free_constants()
             average_down(self.state.levels)
             if self.system.transport_varies and progress.status != "not_converged":
                 self.state.require_valid()
 
-    def _prepared_nets(self, progress: Progress) -> list[Net]:
-        self.jacobian.update(self.jacobian.right_side)
-        if self._nets is None or self._nets.preconditioner is not self.jacobian.preconditioner:
-            self._nets = Nets(self.jacobian)
-        self._nets.refresh(progress.references, self.jacobian.sizes(self.state.u))
-        return self._nets.all
+    def _remove_free_constants(self) -> None:
+        for number in self.system.floating:
+            subtract_mean(self.state.composites[number], self.state.u[number])
 
-    def _run_fas(self, progress: Progress) -> None:
-        options, nets = self.options, self._prepared_nets(progress)
-        levels = [level for composite in self.state.composites for level in composite.levels]
-        dual_form = options.nonlinear == "fas-dual"
-        first_pass = not progress.warm and (options.cycle == "FMG" or dual_form)
-        if first_pass:
-            for net in reversed(nets[1:]):
-                average_down([nets[net.number - 1].state, net.state])
-        elif dual_form:
-            for net in reversed(nets[1:]):
-                net.restrict()
-        dual = fas.DualForm(nets, options, 1 if first_pass else len(nets), self.wants_sons)
-        accelerator = None
-        while not progress.status:
-            if options.asks_to_stop(self.comm):
-                progress.status = "stopped"
-                return
-            start = copy_of(self.state.u)
-            if dual_form:
-                dual.solve()
-            elif first_pass and not progress.cycles:
-                fas.Accommodative(options).solve_upto_level(nets)
-            else:
-                fas.fixed_cycle(nets[-1])
-            steps = [
-                [now - then for now, then in zip(*pair, strict=True)] for pair in zip(self.state.u, start, strict=True)
-            ]
-            steps = copy_of(steps)
-            wanted = options.krylov == "gmres" or (options.krylov == "auto" and stopping.is_slow(progress.residuals))
-            if accelerator is None and wanted and options.nonlinear == "fas":
-                accelerator = Accelerator(levels)
-            if accelerator:
-                accelerator.improve([array for arrays in steps for array in arrays], 1.0)
-            progress.cycles += 1
-            progress.record(self.newton.residual())
-            if dual.needs_sons:
-                progress.status = "needs_sons"
-            elif not progress.status and (stopping.is_flat(progress.residuals) or dual.is_lost):
-                if progress.is_negligible(self.jacobian.sizes(steps), self.jacobian.sizes(start), progress.norms):
-                    progress.status = "round_off"
-                elif stopping.has_stalled(progress.residuals) or dual.is_lost:
-                    progress.give_up("the residual has stopped falling")
-            if not np.isfinite(progress.norms).all():
-                assign(self.state.u, start)
+    def _drive_on(self, number: int) -> float:
+        """The residual that the other unknowns alone cause in this one's equation."""
+        values = copy_of(self.state.u)
+        for array in self.state.u[number]:
+            array.fill(0)
+        norm = self.newton.residual()[number]
+        assign(self.state.u, values)
+        self.newton.residual()
+        return float(norm)
+
+    def _steady_progress(self, monitor: Monitor | None, reduction: float | None, *, warm: bool) -> Progress:
+        with np.errstate(all="ignore"):
+            progress = Progress(self.options, self.zero_guess_norms(), monitor, reduction=reduction, warm=warm)
+        progress.drive_on = self._drive_on if len(self.system.names) > 1 else None
+        return progress
+
+    def _start_again(self, failed: Progress) -> Progress:
+        """At the default guess of zero a diffusion or a reaction may vanish, and the Jacobian with it.
+
+        The second guess is an unknown's Dirichlet value nearest zero; if that is zero, half the furthest, or else 1.
+        """
+        self.load(None)
+        for number, terms in enumerate(self.system.equations):
+            if terms.initial is None:
+                sides, walls = self.state.levels[0].operators[number].sides, terms.walls
+                fixed = [span for side, span in sides.wall_spans.items() if walls[side].derivative.form.constant == 0]
+                data = np.concatenate([[], *(sides.outside[span] for span in fixed)])
+                low, high = self.comm.maxima([-data.min(initial=np.inf), data.max(initial=-np.inf)]) * (-1, 1)
+                value = (np.clip(0, low, high) or max(low, high, key=abs) / 2) if low <= high else 0
+                for array in self.state.u[number]:
+                    array.fill(value or 1.0)
+        progress = self._steady_progress(failed.monitor, failed.reduction, warm=False)
+        progress.cycles = failed.cycles
+        self.iterate(progress, is_guess=False)
+        return progress
 
     def explain(self, progress: Progress) -> str:
         if progress.status == "stopped":
@@ -221,9 +205,12 @@ class NonlinearEngine:
             raise InputError("the first guess must be finite")
         self.profile.totals.clear()
         started, compiled = perf_counter(), self.compile_seconds
-        with np.errstate(all="ignore"):
-            progress = Progress(self.options, self.zero_guess_norms(), monitor, reduction=reduction, warm=bool(guess))
+        progress = self._steady_progress(monitor, reduction, warm=bool(guess))
         self.iterate(progress)
+        got_nowhere = progress.status == "not_converged" and min(progress.residuals) > _NOWHERE * progress.residuals[0]
+        by_default = not guess and any(terms.initial is None for terms in self.system.equations)
+        if got_nowhere and by_default and progress.cycles_left > 0 and not self.system.is_linear:
+            progress = self._start_again(progress)
         solving = self.comm.max(perf_counter() - started - (self.compile_seconds - compiled))
         explanation = self.explain(progress) if progress.status in ("not_converged", "stopped") else ""
         result = self.result(

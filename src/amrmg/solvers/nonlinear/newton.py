@@ -15,6 +15,7 @@ _STALE_RATE = 0.2
 _TRIAL_CYCLES = 2
 _LEAST_TRIAL = 2.0**-4
 _LEAST_DAMPING = 2.0**-10
+_LEAST_FIRST_DAMPING = 2.0**-50  # the Jacobian of a crude guess may be all but singular
 _REMEMBERED_NORMS = 3  # a step may raise the residual, as long as it stays below one of these
 _MOST_RISE = 4.0
 _SUFFICIENT_DECREASE = 1e-4
@@ -99,7 +100,10 @@ class Newton:
             progress.record(norms)
             return
         damping, step = 1.0, copy_of(jacobian.solution)
-        while damping >= _LEAST_DAMPING and progress.cycles_left > 0:
+        # At zero, a Jacobian that small is rounding noise, and would send the step either way.
+        is_crude = not progress.near and len(progress.residuals) == 1 and jacobian.sizes(start).any()
+        least = _LEAST_FIRST_DAMPING if is_crude else _LEAST_DAMPING
+        while damping >= least and progress.cycles_left > 0:
             if progress.relative(norms) < (1 - _SUFFICIENT_DECREASE * damping) * limit:
                 progress.record(norms)
                 return

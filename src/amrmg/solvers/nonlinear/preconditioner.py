@@ -83,8 +83,10 @@ def reaction_matrix(system: System, size: int) -> tuple[Doubles, Reactions]:
 
 
 class CoupledDirectSolver:
-    def __init__(self, members: Sequence[DirectSolver], level: CoupledLevel, reactions: Reactions) -> None:
-        self.members, self.level, self.reactions = members, level, reactions
+    def __init__(
+        self, members: Sequence[DirectSolver], level: CoupledLevel, reactions: Reactions, floating: Sequence[int]
+    ) -> None:
+        self.members, self.level, self.reactions, self.floating = members, level, reactions, floating
         self._cells = np.concatenate(
             [member.cells + number * level.layout.size for number, member in enumerate(members)]
         )
@@ -102,13 +104,16 @@ class CoupledDirectSolver:
                 if reaction is not None:
                     values = reaction[member.cells] * self.level.factors[b] * member.inverse_diagonal
                     parts.append((a * size + every, b * size + every, values))
+        for place, number in enumerate(self.floating, len(self._cells)):
+            parts += self.members[number].border(number * size, place)
         return invert(parts)
 
     def solve(self) -> None:
         if len(self._cells):
             self._inverse = self._inverse or self._invert()
             scales = np.concatenate([member.inverse_diagonal for member in self.members])
-            self.level.e[self._cells] = self._inverse(self.level.r[self._cells] * scales)
+            scaled = np.append(self.level.r[self._cells] * scales, np.zeros(len(self.floating)))
+            self.level.e[self._cells] = self._inverse(scaled)[: len(scales)]
 
 
 class Preconditioner:
@@ -148,7 +153,7 @@ class Preconditioner:
     def _couple(self) -> None:
         self.coupled = [CoupledLevel(grid, whole) for grid, (whole, _) in zip(self.grids, self.reactions, strict=True)]
         self.bottom = CoupledDirectSolver(
-            [each.bottom for each in self.multigrids], self.coupled[0], self.reactions[0][1]
+            [each.bottom for each in self.multigrids], self.coupled[0], self.reactions[0][1], self.system.floating
         )
         joint = []
         for steps, coarse, fine in zip(self.steps, self.coupled, self.coupled[1:], strict=False):

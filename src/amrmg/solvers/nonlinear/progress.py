@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from amrmg.kernels.compiled import Doubles
@@ -13,7 +15,10 @@ _NEGLIGIBLE_STEP = 1e-11
 
 
 class Progress:
-    """An unknown with no usable reference, whose zero guess solves its equation, takes its largest residual so far."""
+    """An unknown with no usable reference, whose zero guess solves its equation, takes its largest residual so far.
+
+    In a system that may be mere round-off, so `drive_on(unknown)` is asked for the residual that the others cause.
+    """
 
     def __init__(
         self,
@@ -31,6 +36,7 @@ class Progress:
         self.rtol = options.rtol if rtol is None else rtol
         self._floating = ~(np.isfinite(references) & (references > 0))
         self.references = np.where(self._floating, 0.0, references)
+        self.drive_on: Callable[[int], float] | None = None
         self.norms = np.zeros_like(references)
         self.residuals: list[float] = []
         self.cycles = 0
@@ -55,6 +61,9 @@ class Progress:
         self.references = np.where(
             self._floating & np.isfinite(norms), np.maximum(self.references, norms), self.references
         )
+        for number in np.flatnonzero(self._floating).tolist():
+            if self.drive_on and self.references[number] < (drive := self.drive_on(number)) < np.inf:
+                self.references[number] = drive
         self.residuals.append(self.relative(norms))
         if self.monitor:
             self.monitor(self.cycles, self.residuals[-1])
