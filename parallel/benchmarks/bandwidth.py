@@ -35,7 +35,7 @@ def _smoother_cost(size: int, diffusion: object) -> tuple[float, int]:
     mesh = amrmg.Hierarchy([0] * 3, [1] * 3, [size] * 3, max_box=size)
     solver = amrmg.Solver(amrmg.Equation(diffusion=diffusion, source=1, boundary=amrmg.Dirichlet(0)), mesh, rtol=0.5)
     solver.solve()
-    step = solver._engine._multigrid.cycle.steps[-1]
+    step = solver._engine.multigrid.cycle.steps[-1]
     level = step.link.fine
     values_moved = 3 + (0 if level.stencil.is_shared else level.stencil.width)
     return _seconds(lambda: step.smoother.smooth(_SWEEPS, (), (), False)) / mesh.cells, values_moved * level.e.itemsize

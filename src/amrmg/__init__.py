@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from amrmg.adapt.options import Adapt
     from amrmg.errors import ConvergenceError, InputError
+    from amrmg.fields.faces import FaceField
     from amrmg.fields.field import Field
     from amrmg.geometry.box import Box
     from amrmg.geometry.domain import Domain
@@ -34,6 +35,7 @@ __all__ = [
     "Dirichlet",
     "Domain",
     "Equation",
+    "FaceField",
     "Field",
     "Hierarchy",
     "InputError",
@@ -55,6 +57,7 @@ __all__ = [
 _HOMES = {
     "adapt.options": ("Adapt",),
     "errors": ("ConvergenceError", "InputError"),
+    "fields.faces": ("FaceField",),
     "fields.field": ("Field",),
     "geometry.box": ("Box",),
     "geometry.domain": ("Domain",),

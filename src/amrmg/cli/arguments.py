@@ -69,6 +69,13 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     command("doctor", "show versions, the MPI library, the launcher, the ranks seen and the kernel cache")
     command("compile", "fill the kernel cache ahead of a batch job")
 
+    config = command("config", "build the C and Fortran library, and print the flags that a host needs")
+    config.add_argument("directory", type=Path, metavar="DIR", help="where the library, header and module are")
+    config.add_argument("--build", action="store_true", help="compile them first, with CC and FC")
+    config.add_argument("--cflags", action="store_true", help="print only the flags for compiling")
+    config.add_argument("--libs", action="store_true", help="print only the flags for linking")
+    config.add_argument("--static-python", action="store_true", help="link libpython.a even if a shared one exists")
+
     arguments = parser.parse_args(argv)
     if arguments.command is None:
         parser.print_help()

@@ -71,7 +71,7 @@ def _run_command(argv: Sequence[str] | None, comm: Communicator, started: float)
     try:
         arguments = parse_arguments(argv)
         arguments.started = started
-        if comm.handle is None and arguments.command != "init" and not launcher.serial_requested():
+        if comm.handle is None and arguments.command not in ("init", "config") and not launcher.serial_requested():
             say("No MPI library found: running as one process. Install amrmg's [mpich] extra to use more.")
         # One module per command, imported on demand, since some of them load Numba.
         import_module(f"amrmg.cli.commands.{arguments.command}").execute(arguments, comm)

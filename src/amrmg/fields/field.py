@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.errors import InputError
+from amrmg.fields.host_arrays import copy_host_arrays
+from amrmg.fields.layout import Layout
 from amrmg.fields.picture import gather_section
 from amrmg.fields.reductions import integral
 from amrmg.fields.storage import Storage, storage_of
@@ -35,36 +37,45 @@ class Field:
         self._storage = storage_of(mesh)
         self._arrays: list[Doubles] = [layout.zeros() for layout in self._storage.layouts]
 
-    def _view(self, array: NDArray[Any], patch: Patch) -> NDArray[Any]:
-        level = self.mesh.levels[patch.level]
-        if patch.owner != self.mesh.comm.rank:
-            raise InputError(f"patch {patch.index} of level {patch.level} lives on rank {patch.owner}, not on this one")
-        layout = self._storage.layouts[patch.level]
-        block = layout.local(self._storage.block_of_patch[patch.level][patch.index])
-        unused = (0,) * (3 - self.mesh.domain.dimension)
-        return np.asarray(layout.view(array, int(block), level.boxes[patch.index])[unused].T)
-
-    def _require_own(self, patch: Patch) -> None:
-        levels = self.mesh.levels
-        known = isinstance(patch, Patch) and patch.level < len(levels)
-        if (
-            not known
-            or patch.index >= len(levels[patch.level].boxes)
-            or levels[patch.level].patches[patch.index] != patch
-        ):
-            raise InputError(f"a Field is indexed by the patches of its own mesh, not by {patch!r}")
-
     def __getitem__(self, patch: Patch) -> NDArray[np.float64]:
-        self._require_own(patch)
-        return self._view(self._arrays[patch.level], patch)
+        return patch_view(self.mesh, self._storage, self._arrays, patch)
 
     def __setitem__(self, patch: Patch, values: Any) -> None:
         self[patch][...] = values
 
     def uncovered(self, patch: Patch) -> NDArray[np.bool_]:
         """True in the cells of the patch that no finer level covers."""
-        self._require_own(patch)
-        return np.asarray(self._view(self._storage.levels[patch.level].flags, patch) == UNCOVERED)
+        flags = [level.flags for level in self._storage.levels]
+        return np.asarray(patch_view(self.mesh, self._storage, flags, patch) == UNCOVERED)
+
+    def load(self, arrays: Any, *, ghosts: int | Sequence[int] = 0) -> Field:
+        """Take the values of `arrays[level][n]`, the array of `mesh.local_boxes[level][n]`. Collective.
+
+        Each is indexed [i, j, k], in any memory order, and has `ghosts` further cells on every side, which are
+        ignored. Returns this field.
+        """
+        layouts = self._storage.layouts
+        copy_host_arrays(self.mesh, layouts, [self._arrays], arrays, ghosts, on_faces=False, to_host=False)
+        return self
+
+    def store(self, arrays: Any, *, ghosts: int | Sequence[int] = 0) -> None:
+        """The reverse of `load`. The arrays' ghost cells keep their values."""
+        layouts = self._storage.layouts
+        copy_host_arrays(self.mesh, layouts, [self._arrays], arrays, ghosts, on_faces=False, to_host=True)
+
+    def to_vector(self) -> NDArray[np.float64]:
+        """This rank's uncovered cells, in the order that `from_vector` and a solver's SciPy operators take."""
+        return gather_uncovered(self._storage, self._arrays)
+
+    @classmethod
+    def from_vector(cls, mesh: Hierarchy, vector: Any) -> Field:
+        """The reverse of `to_vector`. Covered cells get the mean of those above them. Collective."""
+        field = cls(mesh)
+        with mesh.comm.together():
+            scatter_uncovered(field._storage, vector, field._arrays)
+        for number, transfer in reversed(list(enumerate(field._storage.transfers))):
+            transfer.restrict(field._arrays[number + 1], field._arrays[number])
+        return field
 
     def copy(self) -> Field:
         arrays = [layout.zeros() for layout in self._storage.layouts]
@@ -115,6 +126,45 @@ class Field:
         return figure
 
 
+def patch_view(
+    mesh: Hierarchy, storage: Storage, arrays: Sequence[NDArray[Any]], patch: Patch, face_axis: int | None = None
+) -> NDArray[Any]:
+    """A patch's cells, or its faces normal to `face_axis`, indexed [i, j, k]."""
+    level = mesh.levels[patch.level] if isinstance(patch, Patch) and patch.level < len(mesh.levels) else None
+    if level is None or patch.index >= len(level.boxes) or level.patches[patch.index] != patch:
+        raise InputError(f"a Field is indexed by the patches of its own mesh, not by {patch!r}")
+    if patch.owner != mesh.comm.rank:
+        raise InputError(f"patch {patch.index} of level {patch.level} lives on rank {patch.owner}, not on this one")
+    layout = storage.layouts[patch.level]
+    block = layout.local(storage.block_of_patch[patch.level][patch.index])
+    box = _with_last_face(level.boxes[patch.index], face_axis)
+    return np.asarray(layout.view(arrays[patch.level], int(block), box)[(0,) * (3 - mesh.domain.dimension)].T)
+
+
+def _with_last_face(boxes: NDArray[np.int64], face_axis: int | None) -> NDArray[np.int64]:
+    if face_axis is not None:
+        boxes = boxes.copy()
+        boxes[..., 1, face_axis] += 1
+    return boxes
+
+
+def gather_uncovered(storage: Storage, arrays: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
+    parts = [array[level.flags == UNCOVERED] for level, array in zip(storage.levels, arrays, strict=True)]
+    return np.concatenate(parts, dtype=np.float64)
+
+
+def scatter_uncovered(storage: Storage, vector: Any, arrays: Sequence[Doubles]) -> None:
+    masks = [level.flags == UNCOVERED for level in storage.levels]
+    ends, values = np.cumsum([np.count_nonzero(mask) for mask in masks]), np.asarray(vector)
+    if values.shape != (ends[-1],) or values.dtype.kind not in "fiu":
+        raise InputError(
+            f"the vector must hold one real number per uncovered cell, shape ({ends[-1]},), "
+            f"not {values.dtype} values of shape {values.shape}"
+        )
+    for mask, array, part in zip(masks, arrays, np.split(values, ends[:-1]), strict=True):
+        array[mask] = part
+
+
 def wrap(mesh: Hierarchy, storage: Storage, arrays: list[Doubles]) -> Field:
     """A Field over existing arrays."""
     field = Field.__new__(Field)
@@ -126,10 +176,16 @@ def contents(field: Field) -> tuple[Storage, list[Doubles]]:
     return field._storage, field._arrays
 
 
-def copy_values(field: Field, storage: Storage, arrays: list[Doubles]) -> None:
-    """Copy a field into arrays of the same mesh, which may have another number of ghosts."""
-    for theirs, source, ours, target in zip(
-        field._storage.layouts, field._arrays, storage.layouts, arrays, strict=True
-    ):
-        for block, box in enumerate(ours.own_boxes):
+def copy_level(theirs: Layout, source: Doubles, ours: Layout, target: Doubles, face_axis: int | None = None) -> None:
+    """Copy cells or faces between two layouts of the same blocks."""
+    if source is not target:
+        for block, box in enumerate(_with_last_face(ours.own_boxes, face_axis)):
             ours.view(target, block, box)[...] = theirs.view(source, block, box)
+
+
+def copy_values(field: Field, storage: Storage, arrays: list[Doubles]) -> None:
+    """Copy a field into arrays of the same mesh, which may have other ghosts, on the levels that both have."""
+    for number, (ours, target) in enumerate(zip(storage.layouts, arrays, strict=True)):
+        own = storage.first + number - field._storage.first
+        if 0 <= own < len(field._arrays):
+            copy_level(field._storage.layouts[own], field._arrays[own], ours, target)

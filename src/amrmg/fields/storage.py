@@ -17,6 +17,9 @@ from amrmg.mesh.hierarchy import Hierarchy
 
 
 class Storage:
+    first = 0  # the level of the first layout
+    below: Transfer | None = None  # leads from there to the level under it
+
     def __init__(self, mesh: Hierarchy, ghosts: int) -> None:
         self.comm, self.ghosts = mesh.comm, ghosts
         self.ratios = [level.ratio for level in mesh.levels]
@@ -39,6 +42,17 @@ class Storage:
     def transfers(self) -> list[Transfer]:
         """Number n joins level n + 1 to level n."""
         return [Transfer(*step) for step in zip(self.layouts[1:], self.layouts, self.ratios[1:], strict=False)]
+
+
+class LevelRange(Storage):
+    """The levels `first` to `last` of a storage, as if no finer ones existed."""
+
+    def __init__(self, whole: Storage, first: int, last: int) -> None:
+        self.comm, self.ghosts, self.first = whole.comm, whole.ghosts, first
+        self.ratios, self.layouts = whole.ratios[first : last + 1], whole.layouts[first : last + 1]
+        self.block_of_patch = whole.block_of_patch[first : last + 1]
+        self.transfers = whole.transfers[first:last]
+        self.below = whole.transfers[first - 1] if first else None
 
 
 _KNOWN: WeakKeyDictionary[Hierarchy, dict[int, Storage]] = WeakKeyDictionary()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ import numpy as np
 from amrmg import validation
 from amrmg.errors import InputError
 from amrmg.geometry.algebra import merge
+from amrmg.geometry.box import Box
 from amrmg.geometry.boxes import Boxes, Vector, intersect, nonempty, vector, volumes, whole
 from amrmg.geometry.domain import Domain
 from amrmg.geometry.search import overlaps
+from amrmg.mesh.host_boxes import HostLevel, as_box, patches_for, read_levels
 from amrmg.mesh.layout import LevelLayout, count_cells, lay_out
 from amrmg.mesh.level import Level
 from amrmg.mesh.memory import require_room_for_cells
@@ -48,6 +51,7 @@ class Hierarchy:
     ratio: Vector
     max_box: int | None
     partitioner: str
+    host_levels: tuple[HostLevel, ...]
 
     def __init__(
         self,
@@ -74,11 +78,49 @@ class Hierarchy:
         require_representable(domain, settings.ratio, max((each.level for each in refinements), default=0))
         self._adopt(settings, _build(settings, index_regions(domain, settings.ratio, refinements), comm), comm)
 
+    @classmethod
+    def from_boxes(
+        cls,
+        domain: Domain,
+        boxes: Sequence[Any],
+        owners: Sequence[Sequence[int]],
+        *,
+        ratio: int | Sequence[int] = 2,
+        comm: Any = None,
+    ) -> Hierarchy:
+        """The mesh of a host code: for each level, its boxes and the rank of `comm` that owns each.
+
+        A box is a Box or a pair (lo, hi) of included cells, and may straddle coarser boxes. A level must cover whole
+        cells of the next coarser one, which must reach one cell beyond it. No cell is added or taken away.
+        """
+        comm = Communicator.of(comm)
+        with comm.together():
+            if not isinstance(domain, Domain):
+                raise InputError(f"domain must be an amrmg.Domain, not {type(domain).__name__}")
+            settings = MeshSettings.checked(domain, ratio, None, "metis")
+            host = read_levels(domain, boxes, owners, comm.size)
+        settings.require_same_everywhere(comm, [(level.boxes, level.owners) for level in host], "boxes or owners")
+        require_representable(domain, settings.ratio, len(host) - 1)
+        layouts = patches_for(domain, settings.ratio, host)
+        _require_room(comm, sum(count_cells(level.boxes) for level in host))
+        mesh = from_layouts(settings, layouts, comm)
+        vars(mesh).update(host_levels=tuple(host))
+        return mesh
+
+    @cached_property
+    def local_boxes(self) -> tuple[tuple[Box, ...], ...]:
+        """For each level, this rank's boxes: those given to `from_boxes`, in their order, or else its patches'."""
+        return tuple(
+            tuple(as_box(box, self.domain.dimension) for box in level.boxes[level.owners == self.comm.rank])
+            for level in self.host_levels
+        )
+
     def _adopt(self, settings: MeshSettings, layouts: Sequence[LevelLayout], comm: Communicator) -> None:
         tree = PatchTree(settings.domain, tuple(layouts), settings.ratio)
         settings.ratio.setflags(write=False)
         levels = tuple(Level.of(tree, index, comm) for index in range(len(layouts)))
-        vars(self).update(vars(settings), comm=comm, levels=levels)
+        host_levels = tuple(HostLevel(level.boxes, level.owners) for level in levels)
+        vars(self).update(vars(settings), comm=comm, levels=levels, host_levels=host_levels)
 
     @property
     def cells(self) -> int:

@@ -38,10 +38,10 @@ class MeshSettings:
                 raise InputError(f"max_box must be at least the ratio, {max(per_axis)}, not {max_box}")
         return cls(domain, vector(per_axis), max_box, validation.choice("partitioner", partitioner, PARTITIONERS))
 
-    def require_same_everywhere(self, comm: Communicator, refine: object) -> None:
+    def require_same_everywhere(self, comm: Communicator, regions: object, name: str = "refine") -> None:
         """Ranks that disagree would later wait for messages that never come."""
         if comm.size > 1:
-            own = {"ratio": self.ratio, "max_box": self.max_box, "partitioner": self.partitioner, "refine": refine}
+            own = {"ratio": self.ratio, "max_box": self.max_box, "partitioner": self.partitioner, name: regions}
             _require_same(comm, vars(self.domain) | own)
 
 

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from itertools import pairwise
 
 from amrmg.errors import InputError
+from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, copy_values
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.simd import pad
+from amrmg.operators.given import take_cells, take_faces
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.sampling import sample_cells
+from amrmg.operators.sampling import face_key, sample_cells
 from amrmg.operators.terms import Terms
 from amrmg.parallel.profile import Profile
 
 
+def _require_on_mesh(field: Field | FaceField, storage: Storage) -> None:
+    if not any(layout is storage.layouts[0] for layout in storage_of(field.mesh, storage.ghosts).layouts):
+        raise InputError("a Field in an equation must live on the mesh that the equation is solved on")
+
+
 def field_arrays(field: Field, storage: Storage) -> list[Doubles]:
     """A copy of a field in the layouts of `storage`, which must belong to its mesh."""
-    if storage_of(field.mesh, storage.ghosts) is not storage:
-        raise InputError("a Field in an equation must live on the mesh that the equation is solved on")
+    _require_on_mesh(field, storage)
     arrays = [layout.zeros() for layout in storage.layouts]
     copy_values(field, storage, arrays)
     return arrays
@@ -30,9 +36,9 @@ def field_arrays(field: Field, storage: Storage) -> list[Doubles]:
 class CompositeOperator:
     def __init__(self, storage: Storage, threads: int) -> None:
         self.storage, self.comm = storage, storage.comm
-        transfers = [None, *storage.transfers]
+        transfers = [storage.below, *storage.transfers]
         self.levels = [
-            LevelOperator(str(number), level, storage.ratios[number], threads, transfers[number])
+            LevelOperator(str(storage.first + number), level, storage.ratios[number], threads, transfers[number])
             for number, level in enumerate(storage.levels)
         ]
 
@@ -49,14 +55,28 @@ class CompositeOperator:
             memo |= {id(array): pad(array) for array in (level.low, level.high, level.reaction, level.sides.outside)}
         return deepcopy(self, memo)
 
-    def set_fields(self, fields: Mapping[str, Field]) -> None:
-        """Take copies of the fields that terms refer to."""
+    def set_fields(self, fields: Mapping[str, Field | FaceField], *, diffusing: Collection[str] | None = None) -> None:
+        """Take copies of the fields that terms refer to.
+
+        A linear equation names those that its diffusion needs, and may then have FaceFields.
+        """
         for name, field in fields.items():
-            arrays = field_arrays(field, self.storage)
-            self.average_down(arrays)
-            for level, array in zip(self.levels, arrays, strict=True):
-                level.given[name] = array
-                level.extend(array)
+            _require_on_mesh(field, self.storage)
+            diffuses = diffusing is not None and name in diffusing
+            if isinstance(field, Field):
+                take_cells(name, field, self.storage, self.levels, diffuses=diffuses)
+            elif diffusing is None:
+                raise InputError("a FaceField can be used only in one steady linear equation")
+            else:
+                take_faces(name, field, self.storage, self.levels, diffuses=diffuses)
+
+    def drop_fields(self, kept: Mapping[str, Field | FaceField]) -> None:
+        """Free the copies of fields that are gone, or have changed between cells and faces."""
+        keys = {name for name, field in kept.items() if isinstance(field, Field)}
+        keys |= {face_key(name, axis) for name in kept.keys() - keys for axis in range(3)}
+        for level in self.levels:
+            for key in level.given.keys() - keys:
+                del level.given[key]
 
     def set_coefficients(self, terms: Terms) -> None:
         with self.comm.together():
@@ -67,7 +87,7 @@ class CompositeOperator:
         with self.comm.together():
             for level in self.levels:
                 sample_cells(terms.source, level.layout, level.source, level.given)
-                level.set_wall_data(terms.walls)
+                level.sides.set_wall_data(terms.walls)
 
     def close(self) -> None:
         """Make coarse coefficients agree with the finer ones above them, and derive the closures."""

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import flag_under
-from amrmg.fields.pairing import side_slabs
+from amrmg.fields.pairing import grown, side_slabs, with_last_face
 from amrmg.fields.reductions import is_uniform
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Boxes
@@ -65,6 +66,9 @@ class Interface:
         self.rim_from_coarse = transfer.pairing.plan(side_slabs(dimension, 2, 1, footprint.ghosts))
         self.rim_to_coarse = transfer.pairing.plan(side_slabs(dimension, 1), to_far=True, adds_from=0)
         self.coarse_source = Snapshot(self.rim_to_coarse)
+        self._faces_from_coarse: dict[int, CopyPlan] = {}
+        self._given: dict[str, Doubles] = {}  # coarse values of the fields that the diffusion refers to
+        self._patterns: list[NDArray[np.int64]] | None = None
 
     @cached_property
     def residual_to_coarse(self) -> CopyPlan:
@@ -76,20 +80,53 @@ class Interface:
 
         return self.transfer.pairing.plan(parts, to_far=True, adds_from=1)
 
-    def choose_stencils(self, diffusion: Sequence[Term]) -> None:
-        """Interpolate from uncovered coarse cells only, and never across a jump of the diffusion."""
-        offsets, weights = [np.empty((0, 2), dtype=np.int64)], [np.empty((0, LANES))]
-        start = terms = 0
-        dimension = len(diffusion)
+    def fetch(self, key: str, coarse: Doubles, face_axis: int | None) -> None:
+        """Bring a field's coarse cells, or its faces normal to an axis, to the open faces. Collective."""
+        transfer, table = self.transfer, self.coarse_faces
+        if key not in self._given:
+            self._given[key] = transfer.footprint.zeros()
+        values = self._given[key]
+        values.fill(np.nan)  # stays wherever the coarse level has no cell
+        if face_axis is None:
+            self.rim_from_coarse.run(coarse, values)
+        else:
+            if face_axis not in self._faces_from_coarse:
+                plan = transfer.pairing.plan(grown(transfer.footprint.ghosts), with_last_face(face_axis))
+                self._faces_from_coarse[face_axis] = plan
+            self._faces_from_coarse[face_axis].run(coarse, values)
+        self.sides.beyond[key] = values[_places(table, on_faces=face_axis is not None)].repeat(table[:, FACES])
+
+    def _usable_patterns(self, diffusion: Sequence[Term]) -> list[NDArray[np.int64]]:
+        patterns, start = [], 0
         for side, cells in self._cells.items():
-            tangents = _TANGENTS[side >> 1]
             table = self.coarse_faces[start : start + len(cells)]
             start += len(cells)
-            usable = self.usable[table[:, [COARSE_CELL]] + table[:, [ALONG, ACROSS]] @ OFFSETS.T] != 0
-            for number, term in enumerate(diffusion[axis] if axis < dimension else None for axis in tangents):
-                if term is not None and term.has_profile and (number == 0 or term is not diffusion[tangents[0]]):
-                    usable &= self._same_medium(term, cells, tangents)
-            patterns, which = np.unique(usable @ (1 << np.arange(len(OFFSETS))), return_inverse=True)
+            steps = table[:, [ALONG, ACROSS]] @ OFFSETS.T
+            usable = self.usable[table[:, [COARSE_CELL]] + steps] != 0
+            for term in dict.fromkeys(diffusion[axis] for axis in _TANGENTS[side >> 1] if axis < len(diffusion)):
+                # Of a FaceField, the faces parallel to this one lie within the layers that cross it.
+                keys = self.sides.field_keys(term, side >> 1)
+                if keys is not None:
+                    given = {
+                        name: _filled(self._given[key][_places(table, on_faces=key != name)[:, None] + steps])
+                        for name, key in keys.items()
+                    }
+                    usable &= self._same_medium(term, cells, _TANGENTS[side >> 1], given)
+            patterns.append(usable @ (1 << np.arange(len(OFFSETS))))
+        return patterns
+
+    def choose_stencils(self, diffusion: Sequence[Term]) -> None:
+        """Interpolate from uncovered coarse cells only, and never across a jump of the diffusion."""
+        before, self._patterns = self._patterns, self._usable_patterns(diffusion)
+        if before is not None and all(map(np.array_equal, before, self._patterns)):
+            return
+        offsets, weights = [np.empty((0, 2), dtype=np.int64)], [np.empty((0, LANES))]
+        start = terms = 0
+        for side, wanted in zip(self._cells, self._patterns, strict=True):
+            tangents = _TANGENTS[side >> 1]
+            table = self.coarse_faces[start : start + len(wanted)]
+            start += len(wanted)
+            patterns, which = np.unique(wanted, return_inverse=True)
             ratios = int(self.transfer.ratio[tangents[0]]), int(self.transfer.ratio[tangents[1]])
             found = [interpolation_terms(pattern, ratios) for pattern in patterns.tolist()]
             counts = np.array([len(steps) for steps, _ in found])
@@ -99,13 +136,17 @@ class Interface:
             weights += [weight for _, weight in found]
         self._offsets, self._weights = np.concatenate(offsets), pad(np.concatenate(weights))
 
-    def _same_medium(self, diffusion: Term, cells: NDArray[np.int64], tangents: tuple[int, int]) -> NDArray[np.bool_]:
+    def _same_medium(
+        self, diffusion: Term, cells: NDArray[np.int64], tangents: tuple[int, int], given: Mapping[str, Floats]
+    ) -> NDArray[np.bool_]:
         grid, size = self.transfer.coarse.grid, 2 * REACH + 1
         steps = np.arange(-REACH, REACH + 1)
         index = [cells[:, axis, None, None] for axis in range(3)]
         index[tangents[0]], index[tangents[1]] = index[tangents[0]] + steps, index[tangents[1]] + steps[:, None]
-        values = diffusion.at([grid.centres(axis, index[axis]) for axis in range(grid.dimension)])
+        values = diffusion.at([grid.centres(axis, index[axis]) for axis in range(grid.dimension)], given)
         logs = np.broadcast_to(jumps.logarithm(values), (len(cells), size, size))
+        if jumps.is_gentle(logs):
+            return np.ones((1, 1), dtype=bool)
         along, across = (_reachable(jumps.jumps_between(line)) for line in (logs[:, REACH], logs[:, :, REACH]))
         mixed = logs - logs[:, [REACH]] - logs[:, :, [REACH]] + logs[:, REACH, REACH, None, None]
         return np.asarray(
@@ -143,6 +184,22 @@ class Interface:
             factor,
             with_coarse,
         )
+
+
+def _places(coarse_faces: NDArray[np.int64], *, on_faces: bool) -> NDArray[np.int64]:
+    """The addresses of the uncovered coarse cells, or of their faces that are furthest from the patch."""
+    return np.asarray(coarse_faces[:, COARSE_CELL] + on_faces * np.maximum(-coarse_faces[:, INWARD], 0))
+
+
+def _filled(values: Floats) -> Floats:
+    """Rows of values at the OFFSETS as squares, with each missing one replaced by the next towards the middle."""
+    squares = values.reshape(-1, 2 * REACH + 1, 2 * REACH + 1)
+    if np.isnan(squares).any():
+        for lines in (squares.T, squares.swapaxes(0, 1)):
+            for step in range(1, REACH + 1):
+                for outer, inner in ((REACH + step, REACH + step - 1), (REACH - step, REACH - step + 1)):
+                    np.copyto(lines[outer], lines[inner], where=np.isnan(lines[outer]))
+    return squares
 
 
 def _reachable(jumps_on_line: NDArray[np.bool_]) -> NDArray[np.bool_]:

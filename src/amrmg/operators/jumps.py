@@ -13,6 +13,16 @@ STEEP = 4.0
 _NOTICEABLE = 0.01
 
 
+def stands_out(change: Floats, usual: Floats) -> NDArray[np.bool_]:
+    """Whether a change of the logarithm is a jump, next to the `usual` one nearby."""
+    return np.asarray((change > np.log(STEEP)) | (change > STEEP * usual + _NOTICEABLE))
+
+
+def is_gentle(logs: Floats) -> bool:
+    """Whether neighbours differ too little for any jump, along all axes but the first."""
+    return all(abs(np.diff(logs, axis=axis)).max() <= _NOTICEABLE for axis in range(1, logs.ndim))
+
+
 def logarithm(values: Floats) -> Floats:
     return np.log(np.maximum(values, np.finfo(np.float64).tiny))
 
@@ -20,5 +30,8 @@ def logarithm(values: Floats) -> Floats:
 def jumps_between(logs: Floats) -> NDArray[np.bool_]:
     """For logarithms at consecutive cells along the last axis, whether each neighbouring pair straddles a jump."""
     change = abs(np.diff(logs))
-    runner_up = np.partition(change, -2)[..., -2:-1]
-    return np.asarray((change > np.log(STEEP)) | (change > STEEP * runner_up + _NOTICEABLE))
+    # Lines are short and many, so this goes along them and not line by line.
+    largest = runner_up = np.zeros(change.shape[:-1])
+    for entry in np.moveaxis(change, -1, 0):
+        largest, runner_up = np.maximum(largest, entry), np.maximum(runner_up, np.minimum(largest, entry))
+    return stands_out(change, runner_up[..., None])

@@ -11,6 +11,8 @@ from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.faces import harmonic_faces
+from amrmg.kernels.simd import pad
 from amrmg.operators.term import NOTHING, Term
 
 Given = Mapping[str, Doubles]
@@ -18,6 +20,11 @@ Given = Mapping[str, Doubles]
 # How far to either side of a face, in cell widths, a term that may jump is evaluated.
 _NUDGE = 1e-5
 _SHAPES = ((1, 1, -1), (1, -1, 1), (-1, 1, 1))
+
+
+def face_key(name: str, axis: int) -> str:
+    """What one component of a FaceField is called among a level's given arrays."""
+    return f"{name}, axis {axis}"
 
 
 def chunk_centres(grid: Grid, box: NDArray[np.int64]) -> list[Floats]:
@@ -56,12 +63,33 @@ def nudged(grid: Grid, axis: int, index: Indices) -> tuple[Floats, Floats]:
     return np.where(index == 0, above, below), np.where(index == grid.shape[axis], below, above)
 
 
+def _sample_fields(term: Term, layout: Layout, axis: int, array: Doubles, given: Given, *, harmonic: bool) -> bool:
+    """The short way for a formula in fields alone, on whole arrays. False if it does not apply, or finds a fault."""
+    if term.needs != term.form.variables:
+        return False
+    on_faces = {name: given[face_key(name, axis)] for name in term.needs if face_key(name, axis) in given}
+    if on_faces.keys() == term.needs:
+        array[:] = term.form.evaluate(on_faces)
+        least = array.min()
+        return bool((least >= 0 if term.non_negative else least > -np.inf) and array.max() < np.inf)
+    if harmonic and term.may_jump and term.needs <= given.keys():
+        cells = term.form.evaluate({name: given[name] for name in term.needs})
+        return not harmonic_faces(layout.blocks, axis, cells if cells.flags.writeable else pad(cells), array)
+    return False
+
+
 def sample_faces(term: Term, layout: Layout, axis: int, array: Doubles, given: Given, *, harmonic: bool) -> None:
     """Values at face centres. With `harmonic`, a jump on a face gives the harmonic mean of its two sides."""
+    if _sample_fields(term, layout, axis, array, given, harmonic=harmonic):
+        return
+    array.fill(0)  # the short way may have left NaN between the blocks
     grid = layout.grid
+    on_faces = {name: given[face_key(name, axis)] for name in term.needs if face_key(name, axis) in given}
     for block, box in layout.chunks(axis):
         points, index = chunk_centres(grid, box), np.arange(box[0, axis], box[1, axis]).reshape(_SHAPES[axis])
         cells = [_views(term, layout, given, block, box - shift * (np.arange(3) == axis)) for shift in (1, 0)]
+        for side in cells:
+            side.update(_views(term, layout, on_faces, block, box))
         if harmonic and term.may_jump:
             sides = zip(nudged(grid, axis, index), cells, strict=True)
             values = harmonic_mean(*(term.at([*points[:axis], side, *points[axis + 1 :]], own) for side, own in sides))

@@ -22,8 +22,9 @@ from amrmg.geometry.boxes import Indices, Vector, list_cells
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.sides import fill_ghosts
 from amrmg.kernels.simd import padded
-from amrmg.kernels.tables import SHADED, SHARED, STRIDE
+from amrmg.kernels.tables import EXTENT, SHADED, SHARED, STRIDE
 from amrmg.operators import jumps
+from amrmg.operators.sampling import face_key
 from amrmg.operators.term import NOTHING
 from amrmg.operators.terms import Term, Wall
 
@@ -69,6 +70,13 @@ class Sides:
         self.robin: dict[int, tuple[Floats, Floats]] = {}
         self._rough: dict[int, tuple[NDArray[np.bool_], Floats, Floats]] = {}
         self.is_auxiliary = False  # whether the grid is the solver's own, and not one of the user's mesh
+        # The fields that terms refer to: on this level, on each wall, and just beyond each open face.
+        self.given: Mapping[str, Doubles] = {}
+        self.on_walls: dict[int, dict[str, Floats]] = {side: {} for side in self.wall_spans}
+        self.beyond: dict[str, Floats] = {}
+        self._walls_from_cells: list[slice] = []
+        self._normals: dict[tuple[int, int], list[Floats]] = {}
+        self._wall_points: dict[int, list[Floats]] = {}
 
     @property
     def faces(self) -> Indices:
@@ -79,10 +87,12 @@ class Sides:
         fill_ghosts(self.cells, self.steps, self.own, self.inner, self.gain, self.outside, u)
 
     def wall_points(self, side: int) -> list[Floats]:
-        grid, index = self.layout.grid, self.index[self.wall_spans[side]]
-        points = [grid.centres(axis, index[:, axis]) for axis in range(grid.dimension)]
-        points[side >> 1] = np.full(len(index), (grid.domain.upper if side & 1 else grid.domain.lower)[side >> 1])
-        return points
+        if side not in self._wall_points:
+            grid, index = self.layout.grid, self.index[self.wall_spans[side]]
+            points = [grid.centres(axis, index[:, axis]) for axis in range(grid.dimension)]
+            points[side >> 1] = np.full(len(index), (grid.domain.upper if side & 1 else grid.domain.lower)[side >> 1])
+            self._wall_points[side] = points
+        return self._wall_points[side]
 
     def values(self, term: Term, points: Sequence[Floats], given: Mapping[str, Floats] = NOTHING) -> Floats:
         """An auxiliary grid steps aside from a point such as the 0/0 of sin(x)/x, which the user's mesh avoids."""
@@ -93,9 +103,20 @@ class Sides:
             values = np.where(np.isfinite(values), values, term.unchecked(aside, given))
         return term.checked(values, points)
 
+    def set_wall_data(self, walls: Mapping[int, Wall]) -> None:
+        for side, span in self.wall_spans.items():
+            data = walls[side].equals
+            if not data.follows_unknowns and data.needs & data.scope.fields.keys() <= self.on_walls[side].keys():
+                self.outside[span] = self.values(data, self.wall_points(side), self.on_walls[side])
+
     def set_wall_kinds(self, walls: Mapping[int, Wall]) -> None:
         for side in self.wall_spans:
-            wall, points = walls[side], self.wall_points(side)
+            wall = walls[side]
+            constants = wall.value.form.constant, wall.derivative.form.constant
+            if None not in constants and any(constants):
+                self.robin[side] = np.array(constants[0]), np.array(constants[1])
+                continue
+            points = self.wall_points(side)
             value, derivative = self.robin[side] = self.values(wall.value, points), self.values(wall.derivative, points)
             empty = np.broadcast_to((value == 0) & (derivative == 0), points[0].shape)
             if empty.any():
@@ -104,31 +125,69 @@ class Sides:
                 )
                 raise InputError(f"{wall.name}: the Robin value and derivative are both zero at {place}")
 
+    def field_keys(self, term: Term, axis: int) -> dict[str, str] | None:
+        """Where in `given` the fields of a varying term are. None if it is uniform, or needs anything else."""
+        names = term.needs - term.scope.scalars.keys() - set(term.axes)
+        keys = {name: name if name in self.given else face_key(name, axis) for name in names}
+        at_hand = not term.follows_unknowns and all(key in self.given for key in keys.values())
+        return keys if at_hand and (keys or term.has_profile) else None
+
     def find_jumps(self, diffusion: Sequence[Term]) -> None:
-        """Look at the diffusion in the cells on a line through each face."""
-        grid = self.layout.grid
-        self._rough = {}
-        for is_wall, spans in enumerate((self.open_spans, self.wall_spans)):
+        """Look at the diffusion on a line through each face."""
+        self._rough, self._walls_from_cells = {}, []
+        for is_wall, spans in zip((False, True), (self.open_spans, self.wall_spans), strict=True):
             for side, span in spans.items():
-                axis, term = side >> 1, diffusion[side >> 1]
-                if not term.has_profile:
+                term = diffusion[side >> 1]
+                keys = self.field_keys(term, side >> 1)
+                if keys is None:
                     continue
-                index, outward = self.index[span], 1 if side & 1 else -1
-                points = [grid.centres(other, index[:, [other]]) for other in range(grid.dimension)]
-                inside = grid.centres(axis, index[:, [axis]] - outward * np.arange(4))
-                if not is_wall:
-                    # The middle of the coarse cell is on a face of this level's grid, or at a centre for ratio 1.
-                    depth = 0.5 + outward * (0.5 + self.ratio[axis] / 2)
-                    beyond = grid.position(axis, index[:, [axis]] + int(np.floor(depth)), depth % 1)
-                    inside = np.hstack([beyond, inside[:, :3]])
-                points[axis] = inside
-                values = np.broadcast_to(self.values(term, points), inside.shape)
-                rough = jumps.jumps_between(jumps.logarithm(values))[:, : 1 if is_wall else 2].any(axis=1)
+                values = self._along_normal(term, keys, side, span, is_wall)
+                logs = jumps.logarithm(values)
+                if jumps.is_gentle(logs):
+                    continue
+                if any(key != name for name, key in keys.items()):
+                    self._rough[span.start] = _jumps_of_faces(values, logs, None if is_wall else self.ratio[side >> 1])
+                    continue
+                rough = jumps.jumps_between(logs)[:, : 1 if is_wall else 2].any(axis=1)
                 self._rough[span.start] = np.asarray(rough), values[:, 0].copy(), values[:, 1].copy()
+                if is_wall and keys:
+                    self._walls_from_cells.append(span)
+
+    def _along_normal(self, term: Term, keys: Mapping[str, str], side: int, span: slice, is_wall: bool) -> Floats:
+        """The term beyond each face, unless it is a wall, and then further and further in."""
+        # A field is at hand in three cells, the last of which may be a ghost, or on three faces.
+        count = 4 if is_wall and not keys else 3
+        points, given = self._normal_points(side, span, is_wall, count), {}
+        for name, key in keys.items():
+            first = self.cells[span] + (key != name) * np.maximum(self.steps[span], 0)
+            reached = np.minimum(np.arange(count)[:, None], self.layout.blocks[self.block[span], EXTENT + (side >> 1)])
+            inside = self.given[key].take(first - self.steps[span] * reached)
+            given[name] = (inside if is_wall else np.vstack([self.beyond[key][span], inside])).T
+        shape = span.stop - span.start, count + (not is_wall)
+        return np.broadcast_to(self.values(term, points, given), shape)
+
+    def _normal_points(self, side: int, span: slice, is_wall: bool, count: int) -> list[Floats]:
+        if (span.start, count) not in self._normals:
+            grid, index, axis, outward = self.layout.grid, self.index[span], side >> 1, 1 if side & 1 else -1
+            points = [grid.centres(other, index[:, [other]]) for other in range(grid.dimension)]
+            points[axis] = grid.centres(axis, index[:, [axis]] - outward * np.arange(count))
+            if not is_wall:
+                # The middle of the coarse cell is on a face of this level's grid, or at a centre for ratio 1.
+                depth = 0.5 + outward * (0.5 + self.ratio[axis] / 2)
+                beyond = grid.position(axis, index[:, [axis]] + int(np.floor(depth)), depth % 1)
+                points[axis] = np.hstack([beyond, points[axis]])
+            self._normals[span.start, count] = points
+        return self._normals[span.start, count]
 
     def close(self, diffusion: Sequence[Doubles]) -> None:
         """Work out each ghost's dependence on its two cells and on the value outside."""
         grid = self.layout.grid
+        for span in self._walls_from_cells:
+            # A field's ghost is extrapolated, which must not reach across a jump.
+            rough, inside, _ = self._rough[span.start]
+            values = diffusion[self.side[span.start] >> 1]
+            if not is_uniform(values):
+                values[(self.cells[span] + np.maximum(self.steps[span], 0))[rough]] = inside[rough]
         for is_wall, spans in enumerate((self.open_spans, self.wall_spans)):
             for side, span in spans.items():
                 axis = side >> 1
@@ -169,3 +228,18 @@ class Sides:
                 ratio = self.ratio[side >> 1]
                 with np.errstate(divide="ignore"):
                     diffusion[side >> 1][faces[span][rough]] = (ratio + 1) / (ratio / beyond[rough] + 1 / inside[rough])
+
+
+def _jumps_of_faces(values: Floats, logs: Floats, ratio: float | None) -> tuple[NDArray[np.bool_], Floats, Floats]:
+    """From a diffusion known on faces only: where it jumps, and its value in the cells beyond and inside.
+
+    A jump shows as two changes, to and from the mean on its own face. An open face's row starts with the far face
+    of the coarse cell, which is `ratio` cells away.
+    """
+    change = abs(np.diff(logs)).T
+    if ratio is None:
+        return change[0] + change[1] > np.log(jumps.STEEP), values[:, 0], values[:, 0]
+    on_edge = jumps.stands_out(change[0], ratio * change[2]) & jumps.stands_out(change[1], change[2])
+    on_edge &= (logs[:, 0] < logs[:, 1]) == (logs[:, 1] < logs[:, 2])
+    rough = on_edge | jumps.stands_out(change[1] + change[2], 2 * change[0] / ratio)
+    return rough, np.where(on_edge, values[:, 0], values[:, 1]), np.where(on_edge, values[:, 2], values[:, 1])

@@ -20,10 +20,18 @@ from amrmg.operators.term import Function, Scope, Term
 _DIFFERENTIABLE = ("capacity", "diffusion", "velocity", "reaction", "source")
 
 
-def _is_field(value: object) -> bool:
+def _is_instance(value: object, home: str, name: str) -> bool:
     # Checking a case must not load Numba, and no Field exists until its module is loaded.
-    module = sys.modules.get("amrmg.fields.field")
-    return module is not None and isinstance(value, module.Field)
+    module = sys.modules.get(home)
+    return module is not None and isinstance(value, getattr(module, name))
+
+
+def _is_face_field(value: object) -> bool:
+    return _is_instance(value, "amrmg.fields.faces", "FaceField")
+
+
+def _is_field(value: object) -> bool:
+    return _is_instance(value, "amrmg.fields.field", "Field") or _is_face_field(value)
 
 
 def _mapping(name: str, value: object) -> Mapping[str, Any]:
@@ -99,6 +107,11 @@ class TermReader:
             raise InputError(f"{term.name} cannot depend on the unknowns")
         if key != "source" and (gradients := sorted(term.needs & self.scope.gradients.keys())):
             raise InputError(f"{term.name} uses {gradients[0]}, but only a source may depend on gradients")
+        fields = [self.scope.fields[name] for name in term.needs & self.scope.fields.keys()]
+        if fields and key.endswith((".robin.value", ".robin.derivative")):
+            raise InputError(f"{term.name} cannot refer to a Field; only the condition's `equals` can")
+        if any(map(_is_face_field, fields)) and not key.startswith(("diffusion", "velocity", "boundary")):
+            raise InputError(f"{term.name} lives in cells, so it needs a Field and not a FaceField")
         if term.form.constant is not None:
             term.at([np.array([low]) for low in self.domain.lower])
         return term
@@ -107,4 +120,6 @@ class TermReader:
         def read(_name: str, entry: Any) -> Term:
             return self.term(key, entry, non_negative=non_negative)
 
+        if _is_face_field(given):
+            given = [given] * self.domain.dimension
         return validation.per_axis(f"{self.prefix}.{key}", given, self.domain.dimension, read)

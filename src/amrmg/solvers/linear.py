@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from amrmg.errors import ConvergenceError, InputError
-from amrmg.fields.field import Field, copy_values, wrap
+from amrmg.fields.field import Field, contents, copy_level, copy_values, wrap
 from amrmg.fields.reductions import largest_magnitude, worst_place
-from amrmg.fields.storage import storage_of
+from amrmg.fields.storage import LevelRange, storage_of
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
 from amrmg.operators.composite import CompositeOperator, composite_residual
@@ -25,64 +26,132 @@ from amrmg.solvers.memory import bytes_per_rank
 from amrmg.solvers.method import Method
 from amrmg.solvers.multigrid import Multigrid
 from amrmg.solvers.options import Options
+from amrmg.solvers.patch_multigrid import HeldTraits, PatchMultigrid, method_for_patches
 from amrmg.solvers.result import Result
+from amrmg.solvers.reuse import has_same_walls, still_serves
 from amrmg.solvers.traits import examine
 
 
 class LinearEngine:
-    def __init__(self, terms: Terms, mesh: Hierarchy, options: Options) -> None:
+    """`levels` are the first and last to solve on. The level under them gives the values around the first."""
+
+    def __init__(self, terms: Terms, mesh: Hierarchy, options: Options, levels: tuple[int, int] | None = None) -> None:
         started = perf_counter()
         self.mesh, self._terms, self._options = mesh, terms, options
         comm = mesh.comm
         require_memory(comm, int(bytes_per_rank(terms, mesh)[comm.rank]), mesh.cells)
-        compiling = load_kernels(comm, ["core"])
-        self._operator = operator = CompositeOperator(
-            storage_of(mesh, 2 if terms.velocity else 1), self._options.threads
-        )
-        operator.set_fields(terms.scope.fields)
-        operator.set_coefficients(terms)
-        traits = examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
-        method = Method.choose(self._options, traits, operator.storage.layouts)
-        compiling += load_kernels(comm, method.kernel_groups, [method.dtype])
-        self._multigrid = Multigrid(operator, terms, method, Profile(comm, self._options.profile))
-        self._multigrid.cycle.prepare()
+        self._compiling = load_kernels(comm, ["core"])
+        storage = storage_of(mesh, 2 if terms.velocity else 1)
+        if levels is not None:
+            storage = LevelRange(storage, *levels)
+        self._on_patches = bool(storage.layouts[0].all_cells < storage.layouts[0].grid.shape.prod(dtype=float))
+        self.operator = CompositeOperator(storage, self._options.threads)
+        self._take_fields(set(terms.scope.fields))
+        self._build(self._take_coefficients())
         self._set_data()
+        self._spare = [level.u for level in self.operator.levels]
+        self._seconds = {"compile": self._compiling, "setup": perf_counter() - started - self._compiling}
+
+    def _take_fields(self, names: set[str]) -> None:
+        fields, diffusing = self._terms.scope.fields, set().union(*(term.needs for term in self._terms.diffusion))
+        self.operator.drop_fields(fields)
+        self.operator.set_fields({name: fields[name] for name in fields if name in names}, diffusing=diffusing)
+
+    def _take_coefficients(self) -> Method:
+        """Sample the coefficients, and choose a method for them."""
+        operator, terms = self.operator, self._terms
+        operator.set_coefficients(terms)
         self._assembled = False
-        self._spare = [level.u for level in operator.levels]
-        self._seconds = {"compile": compiling, "setup": perf_counter() - started - compiling}
+        traits = examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
+        if self._on_patches:
+            return method_for_patches(
+                Method.choose(self._options, HeldTraits(**vars(traits)), operator.storage.layouts)
+            )
+        return Method.choose(self._options, traits, operator.storage.layouts)
+
+    def _build(self, method: Method) -> None:
+        comm, kind = self.mesh.comm, PatchMultigrid if self._on_patches else Multigrid
+        self._compiling += load_kernels(comm, method.kernel_groups, [method.dtype])
+        self.multigrid: Multigrid = kind(self.operator, self._terms, method, Profile(comm, self._options.profile))
+        self.multigrid.cycle.prepare()
+
+    def can_take(self, terms: Terms) -> bool:
+        """Flow needs storage with more ghosts."""
+        return bool(terms.velocity) == bool(self._terms.velocity)
+
+    def update(self, terms: Terms, *, data_only: bool) -> None:
+        """With `data_only`, the coefficients are known to be as they were, unless the walls change in kind."""
+        old, self._terms = self._terms, terms
+        if data_only and has_same_walls(old, terms):
+            data = [terms.source, terms.initial, *(wall.equals for wall in terms.walls.values())]
+            self._take_fields(set().union(*(term.needs for term in data if term)))
+            self.multigrid.terms = terms
+        else:
+            self._take_fields(set(terms.scope.fields))
+            method, multigrid = self._take_coefficients(), self.multigrid
+            if still_serves(multigrid, terms, method):
+                traits = replace(method.traits, dominance=multigrid.method.traits.dominance)
+                multigrid.terms, multigrid.method = terms, replace(method, traits=traits)
+                multigrid.read_terms()
+            else:
+                self._build(method)
+        self._set_data()
 
     def describe(self) -> str:
-        return self._multigrid.describe()
+        return self.multigrid.describe()
 
     def _set_data(self) -> None:
-        self._operator.set_data(self._terms)
-        self._multigrid.set_wall_data()
+        self.operator.set_data(self._terms)
         self._removed_mean, self._source_is_given, self._balance_is_unjudged = 0.0, False, False
+        self.source_noise, self._coarse_walls_are_set = 0.0, False
 
     def _require_finite(self, name: str, arrays: list[Any]) -> float:
-        largest = largest_magnitude(self._operator.storage.levels, arrays)
+        largest = largest_magnitude(self.operator.storage.levels, arrays)
         if largest == np.inf:
             raise InputError(
-                f"{name} must be finite, but is NaN or infinite at {worst_place(self._operator.storage.levels, arrays)}"
+                f"{name} must be finite, but is NaN or infinite at {worst_place(self.operator.storage.levels, arrays)}"
             )
         return largest
 
     def set_source(self, source: Field | None) -> None:
         """Use this source, or the equation's own again."""
         if source is not None:
-            arrays = [level.source for level in self._operator.levels]
-            self._removed_mean, self._source_is_given = 0.0, True
-            copy_values(source, self._operator.storage, arrays)
+            arrays = [level.source for level in self.operator.levels]
+            self._removed_mean, self._source_is_given, self.source_noise = 0.0, True, 0.0
+            copy_values(source, self.operator.storage, arrays)
             self._require_finite("source", arrays)
         elif self._source_is_given:
             self._set_data()
 
-    def _load(self, u: Field | None) -> bool:
+    def clear_source(self) -> None:
+        self._removed_mean, self._source_is_given, self.source_noise = 0.0, True, 0.0
+        for level in self.operator.levels:
+            level.source.fill(0)
+
+    def _take_coarse_values(self, u: Field | None) -> None:
+        """Set the values around the lowest level, which then stay as they are."""
+        storage, lowest = self.operator.storage, self.operator.levels[0]
+        if storage.below is None or u is None:
+            return
+        theirs, arrays = contents(u)
+        layout, coarse = storage.below.coarse, arrays[storage.first - 1]
+        if theirs.layouts[storage.first - 1] is not layout:
+            given, coarse = coarse, layout.zeros()
+            copy_level(theirs.layouts[storage.first - 1], given, layout, coarse)
+        lowest.gather(coarse)
+        if storage.comm.max(not np.isfinite(lowest.sides.outside).all()):
+            raise InputError(f"u must be finite on level {storage.first - 1}, around the patches of the next")
+
+    def _load(self, u: Field | None, *, in_place: bool = False) -> bool:
         """Put the first guess in place, and tell whether it is zero."""
-        operator, storage = self._operator, self._operator.storage
-        guess, self._spare = self._spare or [layout.zeros() for layout in storage.layouts], []
+        operator, storage = self.operator, self.operator.storage
+        if u is not None and in_place and contents(u)[0].ghosts == storage.ghosts:
+            guess, self._spare = contents(u)[1][storage.first :][: len(storage.layouts)], []
+        else:
+            guess, self._spare = self._spare or [layout.zeros() for layout in storage.layouts], []
         for level, array in zip(operator.levels, guess, strict=True):
             level.u = array
+        self._take_coarse_values(u)
         if u is not None:
             copy_values(u, storage, guess)
         elif self._terms.initial is not None:
@@ -95,35 +164,53 @@ class LinearEngine:
         operator.average_down(guess)
         return from_zero
 
-    def _assemble(self) -> None:
+    def take_solution(self, u: Field) -> None:
+        """Make the operator ready to be applied to a copy of u."""
+        self.assemble()
+        self._load(u)
+
+    def assemble(self) -> None:
         if not self._assembled:
-            self._multigrid.assemble()
+            self.multigrid.assemble()
             self._assembled = True
 
     def residual(self, values: Mapping[str, Field]) -> dict[str, Field]:
-        operator = self._operator
-        self._assemble()
-        self._load(values[self._terms.name])
+        operator = self.operator
+        self.take_solution(values[self._terms.name])
         out = [level.layout.zeros() for level in operator.levels]
         composite_residual(operator.levels, out, 1.0, Profile(operator.comm))
         return {self._terms.name: wrap(self.mesh, operator.storage, out)}
 
     def solve(
-        self, guess: Mapping[str, Field] | None, monitor: Monitor | None, reduction: float | None = None
+        self,
+        guess: Mapping[str, Field] | None,
+        monitor: Monitor | None,
+        reduction: float | None = None,
+        *,
+        in_place: bool = False,
     ) -> Result:
-        """A `reduction` takes the place of the tolerances, counts from the first cycle, and accepts any imbalance."""
-        operator, multigrid, comm = self._operator, self._multigrid, self.mesh.comm
+        """A `reduction` takes the place of the tolerances, counts from the first cycle, and accepts any imbalance.
+
+        `in_place` allows the solve to work in the arrays of the guess.
+        """
+        operator, multigrid, comm = self.operator, self.multigrid, self.mesh.comm
         if self._balance_is_unjudged and reduction is None:
             self._set_data()
-        from_zero = self._load(guess.get(self._terms.name) if guess else None)
+        from_zero = self._load(guess.get(self._terms.name) if guess else None, in_place=in_place)
+        if from_zero and not self._coarse_walls_are_set:  # only full multigrid needs them
+            multigrid.set_wall_data()
+            self._coarse_walls_are_set = True
         multigrid.profile.totals.clear()
         comm.max(0)  # start the clock together
         started = perf_counter()
-        self._assemble()
+        self.assemble()
         is_singular = multigrid.method.traits.singular
         if is_singular:
             balance = singular.Balance(
-                operator, self._terms.name, always=self._options.remove_mean or reduction is not None
+                operator,
+                self._terms.name,
+                always=self._options.remove_mean or reduction is not None,
+                noise=self.source_noise,
             )
             self._balance_is_unjudged = reduction is not None
             self._removed_mean += balance.shift_source()

@@ -31,6 +31,7 @@ from amrmg.solvers.marching import (
 )
 from amrmg.solvers.method import Axes, Method
 from amrmg.solvers.smoothers import InTurn, RedBlack, Smoother
+from amrmg.solvers.wall_data import average_wall_data_down
 
 # W cycles and variable cycles double their work at each coarser level, but only this many times.
 _MOST_DOUBLINGS = 5
@@ -57,7 +58,7 @@ class Multigrid:
         self.levels = [self._correction(level) for level in operator.levels]
         steps = self._steps_below(self.levels[0])
         self.base = len(steps) - 1  # the step of level 0
-        self.bottom = DirectSolver(steps[0].link.coarse, method.traits.singular)
+        self.bottom = self._bottom_solver(steps[0].link.coarse)
         for fine, coarse, transfer in zip(self.levels[1:], self.levels, operator.storage.transfers, strict=False):
             steps.append(self._refined_step(self._link(fine, coarse, transfer)))
         shape = method.options.cycle
@@ -72,15 +73,12 @@ class Multigrid:
         """Full multigrid solves the problem itself, not a correction, on the grids below level 0."""
         if self.method.full_multigrid:
             links = [step.link for step in reversed(self.cycle.steps[: self.base + 1])]
-            needs = {name for wall in self.terms.walls.values() for name in wall.equals.needs}
-            for name in sorted(needs & self.terms.scope.fields.keys()):
-                for link in links:
-                    values = link.coarse.operator.given[name] = link.coarse.layout.zeros()
-                    link.transfer.restrict(link.fine.operator.given[name], values)
-                    link.coarse.share_ghosts(values)
+            walls, fields = self.terms.walls, self.terms.scope.fields
             with self.operator.comm.together():
                 for link in links:
-                    link.coarse.operator.set_wall_data(self.terms.walls)
+                    link.coarse.operator.sides.set_wall_data(walls)
+            axes = {side >> 1 for side, wall in walls.items() if not wall.equals.needs.isdisjoint(fields)}
+            average_wall_data_down(links, sorted(axes))
 
     def read_terms(self, *, reaction_only: bool = False) -> None:
         """Uniform coefficients and the kinds of walls are not averaged down, but read from the terms."""
@@ -111,10 +109,13 @@ class Multigrid:
     def _assemble(self, top: Correction, links: Sequence[Link], reaction_only: bool) -> None:
         levels = [top, *(link.coarse for link in links)]
         with self.profile.section("all", "coarse coefficients"):
+            # Closing changes the diffusion on open faces near a jump, so it comes before the averaging.
+            if not reaction_only:
+                top.operator.close()
             for link in links:
                 link.coarse.operator.take_coefficients(link.fine.operator, link.transfer, reaction_only=reaction_only)
-            for level in levels if not reaction_only else ():
-                level.operator.close()
+                if not reaction_only:
+                    link.coarse.operator.close()
         for level in levels:
             level.assemble(self.unit)
         with self.profile.section("all", "factorise"):
@@ -122,6 +123,9 @@ class Multigrid:
             for solver in solvers:
                 if solver.level in levels:
                     solver.factorise()
+
+    def _bottom_solver(self, level: Correction) -> DirectSolver:
+        return DirectSolver(level, self.method.traits.singular)
 
     def _correction(self, operator: LevelOperator) -> Correction:
         wide = operator.convection is not None and self.method.follows_flow(operator.layout.grid)

@@ -23,7 +23,8 @@ def subtract_mean(operator: CompositeOperator, arrays: Arrays) -> float:
 class Balance:
     """Without flow, the data balance if they add up to zero. With flow, only the solve can tell."""
 
-    def __init__(self, operator: CompositeOperator, name: str, *, always: bool) -> None:
+    def __init__(self, operator: CompositeOperator, name: str, *, always: bool, noise: float = 0.0) -> None:
+        """`noise` is the rounding error that the source is known to carry."""
         self.operator, self.name, self.always = operator, name, always
         storages, volume = operator.storage.levels, domain_volume(operator.storage.layouts[0])
         data = [level.layout.zeros() for level in operator.levels]
@@ -34,10 +35,10 @@ class Balance:
         for array, level in zip(data, operator.levels, strict=True):
             np.maximum(abs(array), abs(level.source), out=array)
         self.mean_size = integral(storages, data) / volume
-        self.noise = _NOISE * self.mean_size  # the imbalance that rounding leaves
+        self.noise = max(_NOISE * self.mean_size, noise)  # the imbalance that rounding leaves
 
     def require_small(self, shift: float) -> None:
-        if abs(shift) > _TOLERATED_IMBALANCE * self.mean_size and not self.always:
+        if abs(shift) > max(_TOLERATED_IMBALANCE * self.mean_size, self.noise) and not self.always:
             raise InputError(
                 f"equation.{self.name}: the data are incompatible. With no Dirichlet or Robin side and no reaction, "
                 f"the source must balance the boundary fluxes, but it is out by {abs(shift) / self.mean_size:.1%}; "

@@ -1,0 +1,78 @@
+"""One value per face of a hierarchy. A face is stored at the address of the cell above it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.errors import InputError
+from amrmg.fields.field import Field, contents, patch_view
+from amrmg.fields.host_arrays import copy_host_arrays
+from amrmg.fields.layout import Layout
+from amrmg.fields.storage import Storage, storage_of
+from amrmg.kernels.compiled import Doubles
+from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.mesh.patch import Patch
+
+
+class FaceField:
+    """Values on the faces normal to each axis, zero at first: a coefficient, a MAC velocity, a flux or wall data.
+
+    `faces[patch]` is one NumPy view per axis, indexed [i, j, k] and one longer than the patch along that axis.
+    A face that two boxes share must be given the same value in both.
+    """
+
+    def __init__(self, mesh: Hierarchy) -> None:
+        if not isinstance(mesh, Hierarchy):
+            raise InputError(f"a FaceField needs a Hierarchy, not {type(mesh).__name__}")
+        self.mesh = mesh
+        self._storage = storage_of(mesh)
+        self._components = [[layout.zeros() for layout in self._storage.layouts] for _ in mesh.domain.axes]
+
+    def __getitem__(self, patch: Patch) -> tuple[NDArray[np.float64], ...]:
+        return tuple(
+            patch_view(self.mesh, self._storage, arrays, patch, axis) for axis, arrays in enumerate(self._components)
+        )
+
+    def load(self, arrays: Any, *, ghosts: int | Sequence[int] = 0) -> FaceField:
+        """As `Field.load`, with one array per axis in place of each array."""
+        layouts = self._storage.layouts
+        copy_host_arrays(self.mesh, layouts, self._components, arrays, ghosts, on_faces=True, to_host=False)
+        return self
+
+    def store(self, arrays: Any, *, ghosts: int | Sequence[int] = 0) -> None:
+        """As `Field.store`, with one array per axis in place of each array."""
+        layouts = self._storage.layouts
+        copy_host_arrays(self.mesh, layouts, self._components, arrays, ghosts, on_faces=True, to_host=True)
+
+    def divergence(self) -> Field:
+        """Each cell's net outflow over its volume, with fine faces in place of the coarse ones under them."""
+        result, copy = Field(self.mesh), [[array.copy() for array in arrays] for arrays in self._components]
+        average_faces_down(self._storage, copy)
+        for number, (layout, out) in enumerate(zip(self._storage.layouts, contents(result)[1], strict=True)):
+            add_divergence(layout, [arrays[number] for arrays in copy], out, 1.0)
+        return result
+
+
+def components(field: FaceField, storage: Storage) -> list[list[Doubles]]:
+    """The arrays of the levels of `storage`, by axis and level, in the field's own layouts."""
+    return [arrays[storage.first : storage.first + len(storage.layouts)] for arrays in field._components]
+
+
+def average_faces_down(storage: Storage, by_axis: Sequence[Sequence[Doubles]]) -> None:
+    for number in reversed(range(len(storage.transfers))):
+        for axis, arrays in enumerate(by_axis):
+            storage.transfers[number].restrict(arrays[number + 1], arrays[number], axis)
+
+
+def add_divergence(layout: Layout, faces: Sequence[Doubles], out: Doubles, factor: float) -> None:
+    for block, box in layout.chunks():
+        cells = layout.view(out, block, box)
+        for axis, values in enumerate(faces):
+            index = np.arange(*box[:, axis]).reshape((-1,) + (1,) * axis)
+            lower_area, upper_area, volume = layout.grid.measures(axis, index)
+            lower, upper = (layout.view(values, block, box + shift * (np.arange(3) == axis)) for shift in (0, 1))
+            cells += (upper_area * upper - lower_area * lower) * (factor / volume)

@@ -1,0 +1,144 @@
+"""What a linear equation gives besides its solution: its operator, its fluxes, a projection and SciPy operators."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from amrmg.errors import InputError
+from amrmg.fields.faces import FaceField, add_divergence, average_faces_down, components
+from amrmg.fields.field import Field, contents, copy_level, copy_values, gather_uncovered, scatter_uncovered, wrap
+from amrmg.fields.grid import Floats
+from amrmg.fields.reductions import is_uniform
+from amrmg.fields.storage import storage_of
+from amrmg.kernels.faces import diffusive_fluxes
+from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.parallel.profile import Profile
+from amrmg.solvers.iteration import Iteration
+from amrmg.solvers.linear import LinearEngine
+from amrmg.solvers.result import Result
+
+_ROUNDING = 8 * float(np.finfo(np.float64).eps)
+
+
+def residual(engine: LinearEngine, u: Field, factor: float) -> Field:
+    """factor*(source - A u), for the source in place."""
+    operator = engine.operator
+    engine.take_solution(u)
+    out = [layout.zeros() for layout in operator.storage.layouts]
+    composite_residual(operator.levels, out, factor, Profile(operator.comm))
+    operator.average_down(out)
+    result = Field(engine.mesh)
+    copy_values(wrap(engine.mesh, operator.storage, out), *contents(result))
+    return result
+
+
+def fluxes(engine: LinearEngine, u: Field, result: FaceField) -> FaceField:
+    """The ghosts are the operator's own, so each flux is the very one that the equation balances."""
+    operator, whole = engine.operator, storage_of(engine.mesh)
+    engine.take_solution(u)
+    storage, levels = operator.storage, operator.levels
+    for number, level in enumerate(levels):
+        level.gather(levels[number - 1].u if number else None)
+        level.sides.fill(level.u)
+    for axis, targets in enumerate(components(result, storage)):
+        arrays = targets if storage.ghosts == whole.ghosts else [layout.zeros() for layout in storage.layouts]
+        for level, array in zip(levels, arrays, strict=True):
+            layout, diffusion = level.layout, level.diffusion[axis]
+            spread, factor = int(not is_uniform(diffusion)), -1 / layout.grid.spacing[axis]
+            diffusive_fluxes(layout.blocks, axis, diffusion, spread, level.u, factor, array)
+        for number in reversed(range(len(storage.transfers))):
+            storage.transfers[number].restrict(arrays[number + 1], arrays[number], axis)
+        for number, (layout, array, target) in enumerate(zip(storage.layouts, arrays, targets, strict=True)):
+            copy_level(layout, array, whole.layouts[storage.first + number], target, axis)
+    return result
+
+
+def project(
+    engine: LinearEngine, velocity: FaceField, divergence: Field | None, solve: Callable[[], Result], scratch: FaceField
+) -> Result:
+    """Solves -div(diffusion grad u) = divergence - div(velocity), and adds the flux of u to the velocity."""
+    operator = engine.operator
+    traits, storage = engine.multigrid.method.traits, operator.storage
+    if traits.reaction.any() or operator.levels[0].convection:
+        raise InputError("a projection needs an equation with diffusion alone, and no reaction or velocity")
+    given, synchronised = components(velocity, storage), components(scratch, storage)
+    sizes = [
+        abs(array).max() / layout.grid.spacing[axis]
+        for axis, arrays in enumerate(given)
+        for layout, array in zip(storage.layouts, arrays, strict=True)
+    ]
+    largest = operator.comm.max(np.max(sizes))
+    if largest == np.inf:
+        raise InputError("velocity must be finite, but is NaN or infinite on some face")
+    for sources, targets in zip(given, synchronised, strict=True):
+        for source, target in zip(sources, targets, strict=True):
+            target[:] = source
+    average_faces_down(storage, synchronised)
+    if divergence is None:
+        engine.clear_source()
+    else:
+        engine.set_source(divergence)
+    for number, level in enumerate(operator.levels):
+        add_divergence(level.layout, [arrays[number] for arrays in synchronised], level.source, -1.0)
+    engine.source_noise = _ROUNDING * largest
+    result = solve()
+    for arrays, changes in zip(given, components(fluxes(engine, result.solution, scratch), storage), strict=True):
+        for array, change in zip(arrays, changes, strict=True):
+            array += change
+    average_faces_down(storage, given)
+    return result
+
+
+@contextmanager
+def _without_data(operator: CompositeOperator) -> Iterator[None]:
+    """Zero u, and zero data on the walls."""
+    kept = [level.sides.outside.copy() for level in operator.levels]
+    try:
+        for level in operator.levels:
+            level.sides.outside.fill(0)
+        with operator.solution_replaced():
+            yield
+    finally:
+        for level, values in zip(operator.levels, kept, strict=True):
+            level.sides.outside[:] = values
+
+
+def multiply(engine: LinearEngine, vector: Floats) -> Floats:
+    operator = engine.operator
+    engine.assemble()
+    engine.clear_source()
+    out = [layout.zeros() for layout in operator.storage.layouts]
+    with _without_data(operator):
+        scatter_uncovered(operator.storage, vector, [level.u for level in operator.levels])
+        composite_residual(operator.levels, out, -1.0, Profile(operator.comm))
+    return gather_uncovered(operator.storage, out)
+
+
+def run_one_cycle(engine: LinearEngine, vector: Floats) -> Floats:
+    operator, multigrid = engine.operator, engine.multigrid
+    engine.assemble()
+    engine.clear_source()
+    scatter_uncovered(operator.storage, vector, [level.source for level in operator.levels])
+    iteration = Iteration(multigrid)
+    with _without_data(operator):
+        iteration.composite_norm(float(abs(vector).max()) or 1.0)
+    multigrid.cycle.visit(len(multigrid.cycle.steps) - 1)
+    correction = gather_uncovered(operator.storage, [level.e for level in multigrid.levels])
+    return correction / iteration.scale / multigrid.unit
+
+
+def scipy_operator(engine: Callable[[], LinearEngine], action: Callable[[LinearEngine, Floats], Floats]) -> Any:
+    """`engine` is asked anew for every product, so that the operator follows updates."""
+    from scipy.sparse.linalg import LinearOperator
+
+    mesh, storage = engine().mesh, engine().operator.storage
+    if mesh.comm.size > 1:
+        raise InputError(f"SciPy's operators work on one process, but the mesh is on {mesh.comm.size}")
+    if len(storage.layouts) < len(mesh.levels):
+        raise InputError("SciPy's operators need a solver on all levels of the mesh")
+    size = len(Field(mesh).to_vector())
+    return LinearOperator((size, size), lambda vector: action(engine(), np.ravel(vector)), dtype=np.float64)

@@ -1,0 +1,116 @@
+"""The example hosts in C and Fortran, built with the flags of `amrmg config` and run on two ranks."""
+
+import io
+import re
+import shlex
+import shutil
+from contextlib import redirect_stdout
+from ctypes import addressof, c_double, c_int
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from processes import run
+
+from amrmg.cli.main import main
+from amrmg.embedding import bridge
+from amrmg.embedding.build import SOURCES
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture(scope="module")
+def flags(tmp_path_factory):
+    with redirect_stdout(io.StringIO()) as printed:
+        assert main(["config", str(tmp_path_factory.mktemp("library") / "with a space"), "--build"]) == 0
+    return shlex.split(printed.getvalue())
+
+
+def succeed(directory, *command):
+    done = run(directory, *command)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def figures_of_host(directory):
+    return dict(line.split(": ", 1) for line in succeed(directory, "mpirun", "-n", "2", "./host").splitlines())
+
+
+def test_host_in_c(flags, tmp_path):
+    succeed(tmp_path, "mpicc", "-std=c99", "-Wall", "-Werror", EXAMPLES / "host_in_c.c", *flags, "-o", "host")
+    figures = figures_of_host(tmp_path)
+    assert 1 <= int(figures["cycles"]) <= 14
+    for name in ("solution", "flux", "operator", "projection"):
+        assert float(figures[f"{name} error"]) < 1e-7
+    assert figures["code for a negative diffusion"] == "2"
+    assert "diffusion must not be negative" in figures["message"]
+
+
+@pytest.mark.skipif(not shutil.which("gfortran"), reason="no Fortran compiler")
+def test_host_in_fortran(flags, tmp_path):
+    mpi = [flag for flag in shlex.split(succeed(tmp_path, "mpicc", "-show"))[1:] if not flag.startswith("-I")]
+    sources = Path(__file__).with_name("mpi_module.f90"), EXAMPLES / "host_in_fortran.f90"
+    succeed(tmp_path, "gfortran", "-ffpe-trap=invalid,zero,overflow", *sources, *flags, *mpi, "-o", "host")
+    figures = figures_of_host(tmp_path)
+    assert max(float(figures[f"error on rank {rank}"]) for rank in (0, 1)) < 1e-9
+    assert "did you mean 'rtol'" in figures["message"]
+
+
+def test_the_fortran_module_has_every_function_of_the_header():
+    declared = set(re.findall(r"(amrmg_\w+)\(", (SOURCES / "amrmg.h").read_text()))
+    assert declared == set(re.findall(r"function (amrmg_\w+)\(", (SOURCES / "amrmg.f90").read_text()))
+
+
+def test_config_says_what_is_missing(tmp_path, capsys, monkeypatch):
+    assert main(["config", str(tmp_path)]) == 2
+    assert "add --build" in capsys.readouterr().err
+    monkeypatch.setenv("CC", "no-such-compiler")
+    assert main(["config", str(tmp_path), "--build"]) == 2
+    assert "cannot run no-such-compiler" in capsys.readouterr().err
+
+
+def call(name, *arguments):
+    return bridge.dispatch(
+        name, tuple(each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments)
+    )
+
+
+def created(name, *arguments):
+    handle = c_int()
+    assert call(name, *arguments, addressof(handle)) == (0, "")
+    return handle.value
+
+
+def test_codes_and_messages_with_arrays_in_c_order():
+    cells, periodic, ratio, counts, boxes, owners = (
+        np.array(values, dtype=c_int) for values in ([24, 12], [0, 1], [2, 2], [1], [0, 0, 23, 11], [0])
+    )
+    domain = np.zeros(2), np.ones(2), cells, periodic, "cartesian", ratio
+    mesh = created("mesh_create", MPI.COMM_SELF.py2f(), 2, *domain, 1, counts, boxes, owners)
+    u, solver, values = created("field_create", mesh, 0, 0, 1), created("solver_create", mesh), np.zeros((24, 12))
+    call("set_term", solver, "source", 2.0)
+    call("set_boundary", solver, "x", 1.0, 0.0, 0.0, 0)
+    for arguments, message in [
+        (("solve", solver, u, 0), "lacks an array for box 0"),
+        (("solve", u, u, 0), "not the handle of a solver"),
+        (("field_bind", u, 0, 1, -1, values), "owns no box 1"),
+        (("field_bind", u, 0, 0, 0, values), "axis must be AMRMG_CELLS"),
+        (("field_bind", u, 0, 0, -1, 0), "must not be NULL"),
+        (("set_term", solver, None, 1.0), "term cannot be None"),
+        (("statistics", solver, 0, 0), "not solved anything"),
+    ]:
+        code, text = call(*arguments)
+        assert (code, message in text) == (bridge.BAD_INPUT, True), text
+    call("field_bind", u, 0, 0, -1, values)
+    call("set_option", solver, "max_cycles", "0")
+    assert call("solve", solver, u, 0)[0] == bridge.NOT_CONVERGED
+    call("set_option", solver, "max_cycles", "30")
+    call("set_levels", solver, 0, 0)
+    residual, x = c_double(1), (np.arange(24) + 0.5) / 24
+    assert call("solve", solver, u, 0) == call("statistics", solver, 0, addressof(residual)) == (0, "")
+    assert residual.value <= 1e-10
+    np.testing.assert_allclose(values, np.outer(x * (1 - x), np.ones(12)), atol=1e-9)
+    assert call("residual", solver, u, 0, u) == (0, "")
+    assert abs(values).max() < 1e-9
+    assert [call("free", handle)[0] for handle in (mesh, u, solver, solver)] == [0, 0, 0, bridge.BAD_INPUT]

@@ -1,0 +1,162 @@
+"""One solver through many steps: updates, species, ranges of levels, and no leaks."""
+
+import gc
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hosts import AWKWARD, CUBES, NESTED, cell_arrays, cell_error, cells, faces, host_mesh
+
+from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Neumann, Robin, Solver
+from amrmg.solvers.multigrid import Multigrid
+
+
+def quadratic(x, y, *_):
+    return 1 + x - 2 * x * x + 3 * x * y + y * y
+
+
+def test_an_updated_solver_is_as_a_new_one():
+    mesh = host_mesh()
+    equation = Equation(source="sin(5*x)*y - 0.1", boundary=Dirichlet(0))
+    solver, methods = Solver(equation, mesh, remove_mean=True), set()
+    for change in [
+        {"diffusion": 3, "reaction": 2},
+        {"boundary": Robin(1, 2, cells(mesh, quadratic))},
+        {"diffusion": cells(mesh, lambda x, y: 1 + x * y)},
+        {"diffusion": faces(mesh, lambda x, y: 2 + x)},
+        {"boundary": Robin(1, 2, faces(mesh, quadratic)), "source": cells(mesh, quadratic)},
+        {"diffusion": cells(mesh, lambda x, y: 1 + 1e3 * (x > 0.5))},
+        {"diffusion": [1, 50], "reaction": cells(mesh, lambda x, y: x)},
+        {"diffusion": 0.01, "velocity": faces(mesh, lambda x, y: y, lambda x, y: -x)},
+        {"diffusion": 10},
+        {"velocity": None, "reaction": 0, "boundary": Neumann(0)},
+        {"boundary": Dirichlet(1)},
+    ]:
+        equation = replace(equation, **change)
+        solver.update(**change)
+        updated, new = solver.solve(), Solver(equation, mesh, remove_mean=True).solve()
+        assert (updated.method, updated.residuals) == (new.method, new.residuals)
+        np.testing.assert_array_equal(updated.solution.to_vector(), new.solution.to_vector())
+        methods.add(updated.method)
+    assert len(methods) >= 4
+
+
+def test_an_update_of_the_same_kind_builds_nothing(monkeypatch):
+    mesh = host_mesh(NESTED)
+    diffusion = cells(mesh, lambda *_: 1)
+    solver = Solver(Equation(diffusion=diffusion, source=4, boundary=Dirichlet(faces(mesh, quadratic))), mesh)
+    monkeypatch.delattr(Multigrid, "__init__")
+    diffusion.load(cell_arrays(mesh, lambda *_: 2))
+    assert cell_error(solver.solve().solution, quadratic) > 0.01
+    solver.update()
+    assert cell_error(solver.solve().solution, quadratic) < 1e-8
+
+
+def test_a_failed_update_leaves_the_equation_as_it_was():
+    mesh = host_mesh(NESTED)
+    solver = Solver(Equation(source=2, boundary=Dirichlet(quadratic)), mesh)
+    with pytest.raises(InputError, match="must not be negative"):
+        solver.update(diffusion=cells(mesh, lambda x, _: 0.5 - x))
+    with pytest.raises(InputError, match="did you mean 'diffusion'"):
+        solver.update(difusion=1)
+    assert cell_error(solver.solve().solution, quadratic) < 1e-8
+
+
+def test_full_multigrid_takes_wall_data_from_fields():
+    mesh = Hierarchy((0, 0), (1, 1), (66, 50))
+    first = [
+        Solver(Equation(source=2, boundary=Dirichlet(data)), mesh, cycle="FMG").solve().residuals[1]
+        for data in (quadratic, faces(mesh, quadratic), cells(mesh, quadratic))
+    ]
+    assert max(first) < 1e-6
+
+
+def test_many_species_in_one_call():
+    mesh, rates = host_mesh(NESTED), (1, 2, 5)
+    solver, unknowns = Solver(Equation(reaction=1, boundary=Dirichlet(0)), mesh), [Field(mesh) for _ in rates]
+    sources = [cells(mesh, lambda x, y, k=k: k * (2 * k + quadratic(x, y))) for k in rates]
+    walls = [Dirichlet(lambda x, y, k=k: k * quadratic(x, y)) for k in rates]
+    solver.solve_each(unknowns, sources, diffusion=[faces(mesh, lambda *_, k=k: k) for k in rates], boundary=walls)
+    for k, u in zip(rates, unknowns, strict=True):
+        assert cell_error(u, lambda x, y, k=k: k * quadratic(x, y)) < 1e-7
+    with pytest.raises(InputError, match=r"u\[1\]: .* must not be negative"):
+        solver.solve_each(unknowns, diffusion=[1, -1, 1])
+    with pytest.raises(InputError, match="one entry per unknown"):
+        solver.solve_each(unknowns, diffusion=[1])
+
+
+ODD = [[((0, 0), (63, 63))], [((22, 0), (105, 77)), ((22, 78), (57, 113))]]
+
+
+@pytest.mark.parametrize(
+    ("boxes", "levels"),
+    [
+        (NESTED, (0, 0)),
+        (NESTED, (0, 1)),
+        (NESTED, (1, 1)),
+        (NESTED, (1, 2)),
+        (NESTED, (2, 2)),
+        (CUBES, (1, 1)),
+        (ODD, (1, 1)),
+    ],
+)
+def test_a_range_of_levels_takes_coarse_data_and_leaves_the_other_levels(boxes, levels):
+    mesh = host_mesh(boxes)
+    truth, arrays = cell_arrays(mesh, quadratic), cell_arrays(mesh, quadratic)
+    for number, level in enumerate(arrays):
+        for array in level if number != levels[0] - 1 else ():
+            array[...] = 0 if levels[0] <= number <= levels[1] else 99
+    u, before = Field(mesh).load(arrays), [[array.copy() for array in level] for level in arrays]
+    walls = Neumann("exact") if levels[0] else Dirichlet("exact")
+    equation = Equation(
+        diffusion=faces(mesh, lambda *_: 2), source=4, exact="1 + x - 2*x*x + 3*x*y + y*y", boundary=walls
+    )
+    solver = Solver(equation, mesh, levels=levels, rtol=1e-12)
+    assert solver.solve(u).cycles <= (25 if boxes is ODD else 18)
+    u.store(arrays)
+    for number in range(len(boxes)):
+        for found, wanted, old in zip(arrays[number], truth[number], before[number], strict=True):
+            if levels[0] <= number <= levels[1]:  # covered cells hold means, not point values
+                np.testing.assert_allclose(found, wanted, atol=1e-8 if number == levels[1] else 1e-3)
+            else:
+                np.testing.assert_array_equal(found, old)
+
+
+def test_a_projection_on_one_fine_level():
+    mesh = host_mesh(AWKWARD)
+    solver = Solver(Equation(diffusion=cells(mesh, lambda x, y: 1 + x), boundary=Neumann(0)), mesh, levels=(2, 2))
+    velocity = faces(mesh, quadratic)
+    with pytest.raises(InputError, match="needs u"):
+        solver.project(velocity)
+    solver.project(velocity, u=Field(mesh))
+    divergence = velocity.divergence()
+    assert max(abs(divergence[patch]).max() for patch in mesh.levels[2].patches) < 1e-8
+    with pytest.raises(InputError, match="first <= last <= 2"):
+        Solver(Equation(boundary=Neumann(0)), mesh, levels=(1, 3))
+
+
+def test_solves_and_rebuilds_leak_no_memory():
+    def rebuild():
+        mesh = host_mesh([[((0, 0), (7, 7))], [((4, 4), (9, 9))]])
+        diffusion, u = faces(mesh, lambda x, _: 1 + x), Field(mesh)
+        solver = Solver(Equation(source=1, boundary=Dirichlet(0)), mesh, rtol=1e-3)
+        return lambda: (solver.update(diffusion=diffusion), solver.solve(u), solver.fluxes(u))
+
+    def growth(work, count):
+        held = []
+        for _ in range(2):
+            for _ in range(count):
+                work()
+            gc.collect()
+            held.append(tracemalloc.get_traced_memory()[0])
+        return held[1] - held[0]
+
+    step = rebuild()
+    step()
+    tracemalloc.start()
+    try:
+        assert growth(step, 30) < 10_000
+        assert growth(lambda: rebuild()(), 4) < 30_000
+    finally:
+        tracemalloc.stop()
