@@ -80,6 +80,7 @@ def leaks():
             for _ in range(repeats):
                 work()
             gc.collect()
+            sys._clear_type_cache()
             probe = MPI.COMM_SELF.Dup()
             marks.append((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, sys.getallocatedblocks(), probe.py2f()))
             probe.Free()

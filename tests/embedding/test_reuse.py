@@ -1,6 +1,7 @@
 """One solver through many steps: updates, species, ranges of levels, and no leaks."""
 
 import gc
+import sys
 import tracemalloc
 from dataclasses import replace
 
@@ -138,8 +139,8 @@ def test_a_projection_on_one_fine_level():
 
 def test_solves_and_rebuilds_leak_no_memory():
     def rebuild():
-        mesh = host_mesh([[((0, 0), (7, 7))], [((4, 4), (9, 9))]])
-        diffusion, u = faces(mesh, lambda x, _: 1 + x), Field(mesh)
+        mesh = host_mesh([[((0,), (7,))], [((4,), (9,))]])
+        diffusion, u = faces(mesh, lambda x: 1 + x), Field(mesh)
         solver = Solver(Equation(source=1, boundary=Dirichlet(0)), mesh, rtol=1e-3)
         return lambda: (solver.update(diffusion=diffusion), solver.solve(u), solver.fluxes(u))
 
@@ -149,6 +150,7 @@ def test_solves_and_rebuilds_leak_no_memory():
             for _ in range(count):
                 work()
             gc.collect()
+            sys._clear_type_cache()  # it keeps up to 4,096 names that NumPy made on the fly
             held.append(tracemalloc.get_traced_memory()[0])
         return held[1] - held[0]
 
@@ -156,7 +158,7 @@ def test_solves_and_rebuilds_leak_no_memory():
     step()
     tracemalloc.start()
     try:
-        assert growth(step, 30) < 10_000
-        assert growth(lambda: rebuild()(), 4) < 30_000
+        assert growth(step, 15) < 3_000
+        assert growth(lambda: rebuild()(), 3) < 10_000
     finally:
         tracemalloc.stop()
