@@ -5,7 +5,7 @@ import pytest
 from composite import as_vector
 from robustness import VORTEX, nested, wave
 
-from amrmg import ConvergenceError, Dirichlet, Equation, Hierarchy, solve
+from amrmg import ConvergenceError, Dirichlet, Equation, Hierarchy, Neumann, Robin, solve
 
 SQUARE = nested((32, 32))
 
@@ -78,3 +78,10 @@ def test_a_guess_may_dwarf_the_answer(size):
     result = solved({"exact": f"{size}*x*y", "initial": "sin(5*x)"})
     assert result.status == "converged"
     assert result.summary()["fields"]["u"]["error_max"] < 1e-8 * size
+
+
+@pytest.mark.parametrize(("length", "wall"), [(1e45, Neumann(0)), (1, Robin(0, 1e-50))])
+def test_the_units_of_a_wall_condition_do_not_matter(length, wall):
+    equation = Equation(exact=f"1 - (x/{length})**2", boundary={"all": wall, "x_upper": Dirichlet(0)})
+    result = solve(equation, Hierarchy(**nested((32, 32), (length, length))))
+    assert result.summary()["fields"]["u"]["error_max"] < 1e-8

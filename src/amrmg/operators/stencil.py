@@ -79,7 +79,8 @@ class Stencil:
             self.width,
             unit,
         )
-        closure = sides.side[chosen], sides.own[chosen], sides.inner[chosen], sides.gain[chosen]
+        # A correction has no wall data, so `own` serves as the gain: equal at open faces, and unitless at walls.
+        closure = sides.side[chosen], sides.own[chosen], sides.inner[chosen], sides.own[chosen]
         kernels.fold_sides(self.places, *closure, self.values, self.width)
         if operator.convection:
             operator.convection.assemble(self._shares, self.places, self.values, self.width, unit)
