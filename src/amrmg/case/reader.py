@@ -32,7 +32,7 @@ from amrmg.stepping.options import Time
 T = TypeVar("T")
 
 FORMATS = ("hdf5", "plotfile", "png")
-TERM_KEYS = ("capacity", "diffusion", "velocity", "reaction", "source", "exact", "initial")
+TERM_KEYS = ("inertia", "initial_rate", "capacity", "diffusion", "velocity", "reaction", "source", "exact", "initial")
 
 _MOST_SNAPSHOTS = 99_999
 _COMMAND_LINE_OPTIONS = ("threads", "profile")

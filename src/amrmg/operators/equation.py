@@ -13,6 +13,9 @@ from amrmg.operators.boundary import Condition
 class Equation:
     """capacity*du/dt - div(diffusion grad u) + velocity . grad u + reaction*u = source, for the unknown `name`.
 
+    `capacity` is 1 by default. For waves, `inertia` adds inertia*d2u/dt2, which starts from du/dt = `initial_rate`;
+    `capacity` is then a damping, and 0 by default.
+
     A term is a number, an expression, a Field or a NumPy-vectorised function. It may depend on position, on the
     time `t` and on any unknown; `source` also on gradients such as `u_x`. A function receives what its parameters
     name, or else the coordinates in order. `derivatives={"source": {"u": term}}` gives a function's derivative,
@@ -24,13 +27,15 @@ class Equation:
     """
 
     name: str = "u"
-    capacity: Any = 1
+    inertia: Any = 0
+    capacity: Any = None
     diffusion: Any = 1
     velocity: Any = None
     reaction: Any = 0
     source: Any = None
     exact: Any = None
     initial: Any = None
+    initial_rate: Any = None
     boundary: Condition | Mapping[str, Condition] | None = None
     parameters: Mapping[str, Any] | None = None
     derivatives: Mapping[str, Mapping[str, Any]] | None = None

@@ -15,7 +15,7 @@ from amrmg.kernels.tables import UNCOVERED
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.places import Places
-from amrmg.operators.pointwise import System, history_name
+from amrmg.operators.pointwise import System
 from amrmg.operators.sampling import sample_cells
 from amrmg.parallel.profile import Profile
 
@@ -34,7 +34,7 @@ class NonlinearLevel:
         self.given = operators[0].given
         for operator in operators:
             operator.given = self.given
-        stored = [*system.sampled, *(map(history_name, system.names) if system.in_time else ())]
+        stored = [*system.sampled, *(name for names in system.history_names for name in names)]
         self.given |= {name: self.layout.zeros() for name in stored}
         self.cells = Places(self.layout)
         self.tau: Sequence[Doubles] = ()
@@ -99,7 +99,7 @@ class NonlinearLevel:
         """Follows `evaluate`: raise an InputError that names any term with an impossible value."""
         arrays, flags = self.arrays, self.operators[0].storage.flags
         for operator, terms in zip(self.operators, self.system.equations, strict=True):
-            for term in (terms.source, terms.reaction, terms.capacity):
+            for term in (terms.source, terms.reaction, terms.capacity, terms.inertia):
                 if term.follows_unknowns:
                     self.cells.require_valid(term, arrays, flags[self.cells.addresses] & UNCOVERED)
             for axis, term in (*enumerate(terms.diffusion), *enumerate(terms.velocity)):

@@ -2,9 +2,9 @@
 
 Everything but diffusion and convection is gathered into one *supply* per unknown,
 
-    source - reaction*u - capacity*(rate*u - history),
+    source - reaction*u - capacity*(rate*u - history) - inertia*(second rate*u - second history),
 
-where rate*u - history is the backward difference in time.
+where the brackets are the backward differences in time.
 """
 
 from __future__ import annotations
@@ -16,11 +16,11 @@ from functools import cached_property
 from amrmg.expressions import Expression, constant, variable
 from amrmg.operators.terms import Term, Terms
 
-RATE = "time rate"
+RATE, SECOND_RATE = "time rate", "second time rate"
 
 
-def history_name(unknown: str) -> str:
-    return f"history of {unknown}"
+def history_name(unknown: str, derivative: int = 1) -> str:
+    return f"history {derivative} of {unknown}"
 
 
 class System:
@@ -30,6 +30,11 @@ class System:
         self.equations, self.scope = equations, equations[0].scope
         self.names = self.scope.unknowns
         self.in_time = RATE in self.scope.scalars
+        self.has_inertia = any(terms.inertia.form.constant != 0 for terms in equations)
+        if self.has_inertia:
+            self.scope.scalars.setdefault(SECOND_RATE, 0.0)
+        derivatives = range(1, 1 + self.in_time + self.has_inertia)
+        self.history_names = [[history_name(name, derivative) for name in self.names] for derivative in derivatives]
         self.sampled: dict[str, Term] = {}
         self.supplies = [self._supply(terms) for terms in equations]
         transport = [term for terms in equations for term in (*terms.diffusion, *terms.velocity)]
@@ -50,6 +55,9 @@ class System:
         form = self._reference(terms.source) - self._reference(terms.reaction) * u
         if self.in_time:
             form = form - self._reference(terms.capacity) * (variable(RATE) * u - variable(history_name(terms.name)))
+            form = form - self._reference(terms.inertia) * (
+                variable(SECOND_RATE) * u - variable(history_name(terms.name, 2))
+            )
         return terms.source.like(form)
 
     @cached_property

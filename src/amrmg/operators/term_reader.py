@@ -17,7 +17,7 @@ from amrmg.geometry.domain import Domain
 from amrmg.operators.equation import Equation
 from amrmg.operators.term import Function, Scope, Term
 
-_DIFFERENTIABLE = ("capacity", "diffusion", "velocity", "reaction", "source")
+_DIFFERENTIABLE = ("inertia", "capacity", "diffusion", "velocity", "reaction", "source")
 
 
 def _is_instance(value: object, home: str, name: str) -> bool:

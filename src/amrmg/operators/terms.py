@@ -46,6 +46,8 @@ class Terms:
     exact: Term | None
     initial: Term | None
     walls: Mapping[int, Wall]
+    inertia: Term
+    initial_rate: Term | None
 
     @property
     def scope(self) -> Scope:
@@ -98,19 +100,28 @@ class _EquationReader(TermReader):
         velocity = () if equation.velocity is None else self.per_axis("velocity", equation.velocity)
         velocity = velocity if any(term.form.constant != 0 for term in velocity) else ()
         in_time = "t" in self.scope.scalars
-        capacity = self.term("capacity", equation.capacity if in_time else 0, non_negative=True)
+        inertia = self.term("inertia", equation.inertia if in_time else 0, non_negative=True)
+        damping = float(inertia.form.constant == 0) if equation.capacity is None else equation.capacity
+        capacity = self.term("capacity", damping if in_time else 0, non_negative=True)
         reaction = self.term("reaction", equation.reaction)
         if equation.source is None and self.exact is not None:
-            form = self.manufactured(all_exact, capacity, diffusion, velocity, reaction)
+            form = self.manufactured(all_exact, inertia, capacity, diffusion, velocity, reaction)
             source = self.term("source (derived from exact)", form)
         else:
             source = self.term("source", 0 if equation.source is None else equation.source)
         initial = None if equation.initial is None else self.term("initial", equation.initial, fixed=True)
-        return Terms(equation.name, capacity, diffusion, velocity, reaction, source, self.exact, initial, self.walls())
+        rate = None if equation.initial_rate is None else self.term("initial_rate", equation.initial_rate, fixed=True)
+        if rate and in_time and inertia.form.constant == 0:
+            raise InputError(f"{rate.name} needs an inertia; without one, the equation itself sets du/dt")
+        if rate is None and initial is None and self.exact and inertia.form.constant != 0:
+            rate = self.exact.slope("t")
+        spatial = diffusion, velocity, reaction, source
+        return Terms(equation.name, capacity, *spatial, self.exact, initial, self.walls(), inertia, rate)
 
     def manufactured(
         self,
         all_exact: Mapping[str, Term],
+        inertia: Term,
         capacity: Term,
         diffusion: Sequence[Term],
         velocity: Sequence[Term],
@@ -126,6 +137,7 @@ class _EquationReader(TermReader):
 
         u = all_exact[self.equation.name].formula(purpose)
         source = on_exact(reaction) * u + on_exact(capacity) * u.derivative("t")
+        source = source + on_exact(inertia) * u.derivative("t").derivative("t")
         for axis, conductivity in zip(self.domain.axes, diffusion, strict=True):
             flux = on_exact(conductivity) * u.derivative(axis)
             source = source - flux.derivative(axis)

@@ -32,6 +32,14 @@ def backward_difference(times: Sequence[float], at: float) -> tuple[float, list[
     return rate, [weight / (at - time) for time, weight in zip(times, value_weights(times, at), strict=True)]
 
 
+def second_difference(times: Sequence[float], at: float) -> tuple[float, list[float]]:
+    """The same for d2u/dt2. Over three equal steps it is Houbolt's formula."""
+    rate, weights = backward_difference(times, at)
+    inverses = [1 / (at - time) for time in times]
+    own = rate * rate - sum(inverse * inverse for inverse in inverses)
+    return own, [2 * weight * (rate - inverse) for weight, inverse in zip(weights, inverses, strict=True)]
+
+
 def combine(moments: Sequence[Moment], weights: Sequence[float], out: Sequence[Sequence[Doubles]]) -> None:
     """out = sum(weight*values)."""
     for unknown, arrays in enumerate(out):

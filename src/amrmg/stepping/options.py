@@ -18,6 +18,7 @@ class Time:
     With a `step`, all steps have that size. Otherwise each is chosen so that its error in an unknown stays below
     `atol` plus `rtol` times that unknown's largest size so far, and is at most `max_step`. `start_from_exact` takes
     the values before `start` from the equations' exact solutions. `predictor` is the first guess of each step.
+    Before each step on the mesh, `coarse_steps` fixed steps are taken on a coarse copy, with the fine detail frozen.
     """
 
     end: float
@@ -29,6 +30,7 @@ class Time:
     order: int = 2
     start_from_exact: bool = False
     predictor: str = "extrapolated"
+    coarse_steps: int = 0
 
     def __post_init__(self) -> None:
         start, end = validation.number("start", self.start), validation.number("end", self.end)
@@ -45,3 +47,5 @@ class Time:
         validation.choice("predictor", self.predictor, PREDICTORS)
         if validation.flag("start_from_exact", self.start_from_exact) and self.step is None:
             raise InputError("start_from_exact needs a fixed step")
+        if validation.integer("coarse_steps", self.coarse_steps) and self.step is None:
+            raise InputError("coarse_steps needs a fixed step")

@@ -10,12 +10,16 @@ from amrmg.errors import InputError
 from amrmg.io.checkpoint import Checkpoint
 from amrmg.operators.composite import field_arrays
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.jacobian import copy_of
 from amrmg.stepping.clocks import ControlledClock, FixedClock, first_size
-from amrmg.stepping.history import Moment
+from amrmg.stepping.history import Moment, combine
 from amrmg.stepping.implicit import ImplicitStep
 from amrmg.stepping.options import Time
 
 Clock = FixedClock | ControlledClock
+
+# The initial rate is wrong by the acceleration over half the first step, so that step is made very short.
+INERTIAL_HALVINGS = 14
 
 
 def initial_history(implicit: ImplicitStep, time: Time) -> list[Moment]:
@@ -25,17 +29,31 @@ def initial_history(implicit: ImplicitStep, time: Time) -> list[Moment]:
         if missing := [each.name for each in equations if each.exact is None]:
             raise InputError(f"time.start_from_exact needs equation.{missing[0]}.exact")
         times, terms = (
-            [time.start - age * time.step for age in range(time.order)],
+            [time.start - age * time.step for age in range(time.order + implicit.system.has_inertia)],
             {each.name: each.exact for each in equations},
         )
     history = []
     for at in times:
         scalars["t"] = at
         history.append(Moment(at, implicit.engine.sample(terms)))
+    if implicit.system.has_inertia and len(history) == 1:
+        # The initial rate enters as one more moment, a very short step earlier.
+        short = (time.step or time.end - time.start) / 2**INERTIAL_HALVINGS / (1 if time.step else 64)
+        rates = Moment(time.start, implicit.engine.sample({each.name: each.initial_rate for each in equations}))
+        history.append(Moment(time.start - short, copy_of(rates.values)))
+        combine([history[0], rates], [1.0, history[1].time - time.start], history[1].values)
     return history
 
 
 def first_clock(implicit: ImplicitStep, time: Time, history: list[Moment]) -> Clock:
+    if implicit.system.has_inertia and not (time.start_from_exact and len(history) > time.order):
+        if len(history) < 2:
+            raise InputError("an equation with inertia can restart only from its own run, with the same time.step")
+        if time.step is not None:
+            return FixedClock(time.step, history[0].time, 0, INERTIAL_HALVINGS)
+        return ControlledClock(
+            history[0].time - history[1].time, implicit.engine.jacobian.sizes(history[0].values).tolist()
+        )
     if time.step is not None:
         return FixedClock.starting(time, time.step, history)
     sizes = implicit.engine.jacobian.sizes(history[0].values)

@@ -32,7 +32,8 @@ from amrmg.solvers.nonlinear.progress import Progress
 from amrmg.solvers.options import checked_options
 from amrmg.solvers.result import Result
 from amrmg.stepping import start
-from amrmg.stepping.clocks import ControlledClock
+from amrmg.stepping.clocks import ControlledClock, FixedClock
+from amrmg.stepping.coarse_steps import CoarseSteps
 from amrmg.stepping.following import Follower, Tags
 from amrmg.stepping.history import Moment, interpolate
 from amrmg.stepping.implicit import ImplicitStep
@@ -79,6 +80,10 @@ class Stepper:
             self._options = checked_options(options)
             self._system = System(check_equations(equations, mesh.domain, {"t": time.start, RATE: 0.0}))
             self._follower = None
+            if self._system.has_inertia and time.order > 2:
+                raise InputError(f"time.order must be 1 or 2 with an inertia, since {time.order} would let waves grow")
+            if time.coarse_steps and adapt:
+                raise InputError("time.coarse_steps freezes the fine detail, so the mesh cannot adapt")
             if adapt:
                 if adapt.truncation is not None:
                     raise InputError(
@@ -88,6 +93,7 @@ class Stepper:
                     adapt, mesh.domain, self._system.names, shared_parameters(equations), self._system.scope.scalars
                 )
                 self._follower = Follower(adapt, goal.rule, goal.weight, mesh)
+        self._depth = time.order + self._system.has_inertia  # the earlier moments in a backward difference
         loose = time.step is None and "rtol" not in options
         self._rtol = max(_SOLVER_SHARE * time.rtol, self._options.rtol) if loose else self._options.rtol
         self._given_fields = dict(self._system.scope.fields)
@@ -100,6 +106,8 @@ class Stepper:
             self._begin(mesh)
         else:
             self._resume(mesh, restart)
+        self._coarse = CoarseSteps(self._engine, self._rtol) if time.coarse_steps else None
+        self._until = time.end
         self._seconds["setup"] = perf_counter() - started - self._compile_seconds
 
     @property
@@ -210,7 +218,7 @@ class Stepper:
         """Solve for one time; also return the moments that predicted it."""
         history, time = self._history, self._time
         controlled = isinstance(self._clock, ControlledClock)
-        order = max(min(time.order, len(history) - controlled), 1)
+        order = max(min(self._depth, len(history) - controlled), 1 + self._system.has_inertia)
         predictors = history[: order + controlled]
         guess = predictors[:1] if time.predictor == "previous" else predictors
         return self._implicit.solve(history[:order], guess, target), predictors
@@ -221,9 +229,22 @@ class Stepper:
         with np.errstate(all="ignore"):
             if self._follower and self._counts["steps_since_regrid"] >= _STEPS_BETWEEN_COARSENINGS:
                 self._regrid([])
+            self._take_coarse_steps()
             while not self._try_step():
                 pass
         self._seconds["solve"] += perf_counter() - started - (self._compile_seconds - compiled)
+
+    def _take_coarse_steps(self) -> None:
+        """They end early enough for the step that reaches the next output to be on the mesh."""
+        clock = self._clock
+        if self._coarse and isinstance(clock, FixedClock) and not clock.halvings and len(self._history) > self._depth:
+            times = [clock.origin + (clock.count + 1 + ahead) * clock.step for ahead in range(self._time.coarse_steps)]
+            times = [at for at in times if at < self._until - _SAME_TIME * clock.step]
+            if moments := times and self._coarse.take(self._history, self._depth, times):
+                taken = times.index(moments[0].time) + 1
+                self._history = [*moments, *self._history][: self._depth + 1]
+                clock.count += taken
+                self._counts["steps"] += taken
 
     def _try_step(self) -> bool:
         now, end, clock = self.time, self._time.end, deepcopy(self._clock)
@@ -252,7 +273,7 @@ class Stepper:
             return False
         self._history.insert(0, moment)
         self._clock, self._last = clock, progress
-        self._counts["steps"] += clock.tick(self._history, self._time.order)
+        self._counts["steps"] += clock.tick(self._history, self._depth)
         self._counts["steps_since_regrid"] += 1
         return True
 
@@ -293,6 +314,7 @@ class Stepper:
             until = self._time.end if until is None else validation.number("until", until)
             if until < self.reported_time - _SAME_TIME * self.step_size:
                 raise InputError(f"cannot go back to t = {until:g} from t = {self.reported_time:g}")
+        self._until = until
         while self.time < until - _SAME_TIME * self.step_size:
             if self._options.asks_to_stop(self._comm):
                 raise self._failure("stopped", f"stopped on request at t = {self.time:.6g}")
