@@ -204,3 +204,9 @@ def test_the_loop_serves_several_unknowns_with_unlike_equations():
 def test_bad_options_are_refused(options, words):
     with pytest.raises(amrmg.InputError, match=words):
         amrmg.solve(PEAK, mesh(16, 16), adapt=Adapt(**{"tolerance": 0.1} | options))
+
+
+def test_the_profile_covers_every_cycle_on_the_last_mesh():
+    result = amrmg.solve(equation("sin(3*x)"), mesh(128), tolerance=1e-2, profile=True, cycle="V")
+    (row,) = (line for line in result.profile.splitlines() if "direct solve" in line)
+    assert int(row.split()[3]) == result.cycles > 0

@@ -49,7 +49,7 @@ class LinearEngine:
         self._take_fields(set(terms.scope.fields))
         self._build(self._take_coefficients())
         self._set_data()
-        self._spare = [level.u for level in self.operator.levels]
+        self._spare, self._was_loose = [level.u for level in self.operator.levels], False
         self._seconds = {"compile": self._compiling, "setup": perf_counter() - started - self._compiling}
 
     def _take_fields(self, names: set[str]) -> None:
@@ -200,7 +200,9 @@ class LinearEngine:
         if from_zero and not self._coarse_walls_are_set:  # only full multigrid needs them
             multigrid.set_wall_data()
             self._coarse_walls_are_set = True
-        multigrid.profile.totals.clear()
+        if not self._was_loose:  # or else this solve goes on with that one
+            multigrid.profile.totals.clear()
+        self._was_loose = reduction is not None
         comm.max(0)  # start the clock together
         started = perf_counter()
         self.assemble()
