@@ -23,6 +23,7 @@ SECTIONS = {
     "scaling": ("scaling", "strong_and_weak"),
     "threads": ("scaling", "threads"),
     "flame": ("flame", "beside_uniform_grid"),
+    "frozen": ("coarse_steps", "saving_and_error"),
     "partition": ("large_runs", "partitioners"),
     "plans": ("large_runs", "plans"),
     "projection": ("large_runs", "projection"),
