@@ -57,3 +57,13 @@ def test_a_faint_reaction_fixes_the_mean(reaction):
     result = solve(equation, Hierarchy(**nested((32, 32), span=(0.25, 0.75))))
     assert result.cycles <= 12
     assert result.solution.integral() == pytest.approx(1 / reaction, rel=1e-5)
+
+
+@pytest.mark.parametrize(("reaction", "mean", "within"), [(1e-8, 1, 1e-7), (1e-14, 1, 0.02), (1e-20, 0, 1e-12)])
+@pytest.mark.parametrize("profile", ["1", "2*y"])
+def test_a_reaction_below_round_off_still_gives_the_mean_that_the_data_can_tell(reaction, mean, within, profile):
+    rate = f"{reaction}*{profile}"
+    equation = Equation(reaction=rate, source=f"{mean}*{rate} + cos(pi*x)", boundary=Neumann(0))
+    result = solve(equation, Hierarchy(**nested((16, 16), span=(0.25, 0.75))))
+    assert result.solution.integral() == pytest.approx(mean, abs=within)
+    assert ("mean uncertain" in result.method) == (reaction < 1e-8)

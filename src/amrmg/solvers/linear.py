@@ -224,6 +224,9 @@ class LinearEngine:
             if is_singular:
                 balance.require_small(iteration.dropped_mean if not outcome.explanation else 0.0)
                 singular.subtract_mean(operator, arrays)
+            remark, grid = "", operator.storage.layouts[0].grid
+            if outcome.cycles and not self._on_patches and multigrid.method.traits.has_faint_reaction(grid):
+                remark = singular.settle_mean(operator, self._terms.name, arrays)
             if outcome.cycles:
                 operator.average_down(arrays)
         seconds = self._seconds | {"solve": comm.max(perf_counter() - started)}
@@ -234,7 +237,7 @@ class LinearEngine:
             status=outcome.status,
             cycles=outcome.cycles,
             residuals=outcome.residuals,
-            method=self.describe() + turn,
+            method=self.describe() + turn + remark,
             seconds=seconds,
             removed_mean=self._removed_mean + iteration.dropped_mean if is_singular else None,
             profile=multigrid.profile.table() if self._options.profile else None,

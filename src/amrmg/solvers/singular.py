@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from amrmg.errors import InputError
-from amrmg.fields.reductions import Arrays, domain_volume, integral
+from amrmg.fields.reductions import Arrays, domain_volume, integral, largest_magnitude
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.parallel.profile import Profile
 
 _TOLERATED_IMBALANCE = 0.01
+_NOTABLE = 1e-6  # as a part of the largest value
 _NOISE = 8 * float(np.finfo(np.float64).eps)
 
 
@@ -53,3 +54,23 @@ class Balance:
         for level in self.operator.levels:
             level.source -= self.mean
         return self.mean
+
+
+def settle_mean(operator: CompositeOperator, name: str, arrays: Arrays) -> str:
+    """Shift u so that a faint reaction takes up what the data put in. Returns a remark if rounding leaves that open."""
+    balance, storages = Balance(operator, name, always=True), operator.storage.levels
+    volume, reaction = domain_volume(operator.storage.layouts[0]), [level.reaction for level in operator.levels]
+    ones = [level.layout.zeros() for level in operator.levels]
+    for array in ones:
+        array.fill(1)
+    strength = integral(storages, ones, reaction) / volume
+    if not strength:
+        return ""
+    supplied = balance.mean if abs(balance.mean) > balance.noise else 0.0
+    shift = (supplied - integral(storages, arrays, reaction) / volume) / strength
+    for array in arrays:
+        array += shift
+    doubt = balance.noise / strength
+    if doubt <= _NOTABLE * largest_magnitude(storages, arrays):
+        return ""
+    return f"; the reaction is so faint that rounding of the data leaves the mean uncertain by {doubt:.1g}"

@@ -15,6 +15,7 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.operators.level import LevelOperator
 
 _TINY = 1e-300
+_FAINT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,12 @@ class Traits:
     @property
     def singular(self) -> bool:
         return not self.firmness.any() and not self.reaction.any()
+
+    def has_faint_reaction(self, grid: Grid) -> bool:
+        """Whether nothing fixes the mean but a reaction too weak to show in the residual, and nothing flows."""
+        rate = (self.diffusion[:, 0] / np.subtract(grid.domain.upper, grid.domain.lower) ** 2).min()
+        least, most = self.reaction
+        return bool(least >= 0 and 0 < most < _FAINT * rate and not self.firmness.any() and not self.speed.any())
 
     @property
     def contrast(self) -> float:

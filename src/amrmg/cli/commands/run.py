@@ -104,7 +104,10 @@ def _solve(case: Case, mesh: Hierarchy, options: dict[str, Any], restart: Path |
 
     solver = Solver(equations, mesh, **options)
     say(f"{solver.method}\n\n{_HEADINGS[_report_cycle]}")
-    return solver.solve(monitor=_report_cycle)
+    result = solver.solve(monitor=_report_cycle)
+    if news := result.method.removeprefix(solver.method).removeprefix("; "):
+        say(f"\nNote: {news}")
+    return result
 
 
 def _report_cycle(cycle: int, residual: float) -> None:
