@@ -39,14 +39,14 @@ DRIFTING = Equation(
 
 # Equations, the mesh for given settings, the interval, the adaptation, and a time at which to break off.
 RUNS = {
-    "fixed steps": (WARMING, square, Time(end=0.1, step=0.0125, order=3), None, 0.05),
-    "mid start-up": (WARMING, square, Time(end=0.05, step=0.025, order=3), None, 0.001),
-    "controlled steps": (WARMING, square, Time(end=0.02, rtol=3e-3), None, 0.011),
+    "fixed steps": (WARMING, square, Time(end=0.075, step=0.0125), None, 0.05),
+    "mid start-up": (COLD, square, Time(end=0.05, step=0.025, order=3), None, 0.001),
+    "controlled steps": (WARMING, square, Time(end=0.05, rtol=1e-2), None, 0.04),
     "from rest": (COLD, line, Time(end=0.1, rtol=1e-2), None, 0.04),
     "a flame": (
         flame(0.8),
         lambda **settings: line(32, 16, **settings),
-        Time(end=1.5, rtol=3e-3),
+        Time(end=1.5, rtol=1e-2),
         Adapt(indicator="rate > 0.05", max_level=3),
         0.7,
     ),

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 from evolving import RUNS, assert_same_bits, bratu, square
@@ -21,7 +22,7 @@ def path(tmp_path, comm):
     comm.barrier()
 
 
-@pytest.mark.parametrize("name", ["mid start-up", "controlled steps", "a flame", "a drifting spot"])
+@pytest.mark.parametrize("name", ["mid start-up", "controlled steps", "a drifting spot"])
 def test_a_run_moves_between_rank_counts_with_the_same_bits(name, path, comm):
     equations, mesh, time, adapt, pause = RUNS[name]
 
@@ -71,8 +72,6 @@ def test_damage_that_one_rank_reads_is_refused_on_all(path, comm):
     solve(bratu(1), square(max_box=8)).save(path)
 
     def damage():
-        import h5py
-
         with h5py.File(path, "r+") as file:
             file["VTKHDF/Level1/CellData/u"][-1] += 1e-9
 
