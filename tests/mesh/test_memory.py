@@ -5,11 +5,13 @@ import tracemalloc
 
 import pytest
 
+import amrmg
 from amrmg.errors import InputError
 from amrmg.mesh import memory
 from amrmg.mesh.hierarchy import Hierarchy, simulate
 from amrmg.mesh.refinement import Refinement
 from amrmg.parallel.communicator import Communicator
+from amrmg.solvers.memory import estimate_bytes
 
 SQUARE = {"lower": (0, 0), "upper": (1, 1), "cells": (16, 16)}
 GIB = 2**30
@@ -97,3 +99,44 @@ def test_the_address_space_limit_counts(system_files, monkeypatch):
     assert memory.available_bytes() == 20 * resource.getpagesize()
     with pytest.raises(InputError, match="address space"):
         memory.require_memory(Communicator(), GIB // 2, 1000)
+
+
+def test_double_precision_corrections_are_counted(system_files):
+    mesh, equation = (
+        Hierarchy((0, 0), (1, 1), (400, 400)),
+        amrmg.Equation(diffusion="1 + x", boundary=amrmg.Dirichlet()),
+    )
+    system_files({"proc/meminfo": "MemAvailable: 20000 kB"})
+    amrmg.Solver(equation, mesh)
+    with pytest.raises(InputError, match="needs at least"):
+        amrmg.Solver(equation, mesh, krylov="gmres")
+
+
+def test_gmres_keeps_no_more_cycles_than_fit(system_files):
+    mesh, equation = (
+        Hierarchy((0, 0), (1, 1), (400, 400)),
+        amrmg.Equation(exact="x*y*y", boundary=amrmg.Dirichlet("exact")),
+    )
+    solver = amrmg.Solver(equation, mesh, krylov="gmres", cycle="V")
+    solver.solve()
+    system_files({"proc/meminfo": "MemAvailable: 12000 kB"})
+    tracemalloc.start()
+    result = solver.solve()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 12000 * 1024
+    assert result.summary()["fields"]["u"]["error_max"] < 1e-6
+
+
+def test_the_estimate_for_a_uniform_flow_is_near_what_a_solver_holds():
+    mesh, equation = (
+        Hierarchy((0, 0), (1, 1), (200, 200)),
+        amrmg.Equation(velocity=[1e4, 1], boundary=amrmg.Dirichlet()),
+    )
+    amrmg.Solver(equation, mesh)  # loads the kernels and SciPy
+    tracemalloc.start()
+    solver = amrmg.Solver(equation, mesh)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert "float64" in solver.method
+    assert estimate_bytes(equation, mesh)[0] == pytest.approx(held, rel=0.3)

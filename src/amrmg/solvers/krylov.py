@@ -14,10 +14,12 @@ import numpy as np
 from amrmg.fields.reductions import largest_magnitude, sums
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.simd import pad
+from amrmg.mesh.memory import TooLargeError, require_memory
 from amrmg.operators.level import LevelOperator
 
 # Each remembered cycle takes two vectors, so large meshes remember fewer.
 _SHORTEST_WINDOW, _LONGEST_WINDOW, _REMEMBERED_CELLS = 20, 60, 1 << 24
+_TRIFLING_CELLS = 1 << 17  # too few to be worth asking how much memory is left
 _REGULARISATION = 1e-13
 
 
@@ -26,11 +28,22 @@ class Accelerator:
         self.levels, self.storages = levels, [level.storage for level in levels]
         cells = sum(level.layout.all_cells for level in levels)
         self.window = min(max(_REMEMBERED_CELLS // cells, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+        while cells > _TRIFLING_CELLS and self.window > 2 and not self._window_fits(cells):
+            self.window = max(self.window // 2, 2)
         self._directions: list[list[Doubles]] = []  # recent corrections, of length 1
         self._lengths: list[float] = []
         self._changes: list[list[Doubles]] = []  # from each cycle's result to the next one's
         self._result: list[Doubles] = []
         self._cosines = np.empty((0, 0))
+
+    def _window_fits(self, cells: int) -> bool:
+        """Collective."""
+        vector_bytes = 8 * sum(level.layout.size for level in self.levels)
+        try:
+            require_memory(self.levels[0].layout.comm, (2 * self.window + 1) * vector_bytes, cells)
+        except TooLargeError:
+            return False
+        return True
 
     def improve(self, correction: Sequence[Reals], factor: float) -> None:
         """Call when factor*correction has just been added to u."""

@@ -31,6 +31,8 @@ from amrmg.solvers.result import Result
 from amrmg.solvers.reuse import has_same_walls, still_serves
 from amrmg.solvers.traits import examine
 
+_TRIFLING_CELLS = 1 << 17  # too few for the precision of the corrections to decide whether they fit
+
 
 class LinearEngine:
     """`levels` are the first and last to solve on. The level under them gives the values around the first."""
@@ -47,7 +49,10 @@ class LinearEngine:
         self._on_patches = bool(storage.layouts[0].all_cells < storage.layouts[0].grid.shape.prod(dtype=float))
         self.operator = CompositeOperator(storage, self._options.threads)
         self._take_fields(set(terms.scope.fields))
-        self._build(self._take_coefficients())
+        method = self._take_coefficients()
+        if method.dtype == np.float64 and mesh.cells > _TRIFLING_CELLS:
+            require_memory(comm, int(bytes_per_rank(terms, mesh, 8)[comm.rank]), mesh.cells)
+        self._build(method)
         self._set_data()
         self._spare, self._was_loose = [level.u for level in self.operator.levels], False
         self._seconds = {"compile": self._compiling, "setup": perf_counter() - started - self._compiling}

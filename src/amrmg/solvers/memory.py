@@ -19,12 +19,15 @@ _FOOTPRINT_BYTES = 32  # per coarse cell
 
 
 def bytes_per_rank(terms: Terms, mesh: Hierarchy, correction_bytes: int = 4, extra: int = 0) -> NDArray[np.int64]:
-    """Without the vectors of a Krylov method, which come two per cycle."""
+    """Without the vectors of a Krylov method, which remembers only as many cycles as fit."""
     dimension = mesh.domain.dimension
     varying = sum(
         not term.needs <= terms.scope.scalars.keys() for term in (*terms.diffusion, *terms.velocity, terms.reaction)
     )
-    per_cell = _VECTOR_BYTES + 8 * varying + correction_bytes * (2 + (1 + 2 * dimension) * bool(varying))
+    stencil = (1 + 2 * dimension) * bool(varying)
+    if terms.velocity:  # even a uniform flow has a wide stencil in every cell, in double precision
+        stencil, correction_bytes = 1 + 4 * dimension, 8
+    per_cell = _VECTOR_BYTES + 8 * varying + correction_bytes * (2 + stencil)
     per_cell += extra + (_FOOTPRINT_BYTES >> dimension)
     totals = np.zeros(mesh.comm.size)
     for level in mesh.levels:

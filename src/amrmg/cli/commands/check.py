@@ -18,6 +18,7 @@ def execute(arguments: Namespace, comm: Communicator) -> None:
     memory = estimate_bytes(case.equations, mesh, in_time=case.time is not None)
     say(f"{arguments.case or 'The built-in case'} is valid\n\n{mesh}\n")
     say(f"Memory for the solver's arrays: up to {in_bytes(memory.max())} per rank, {in_bytes(memory.sum())} in all")
+    say("Jumps and thin cells take more, and GMRES adds 16 bytes per cell for each cycle that it remembers.")
     if case.input:
         say(f"{case.input.describe(mesh)}\nIts fields in expressions: {', '.join(case.input.names)}")
     if case.adapt is not None:
