@@ -93,3 +93,12 @@ def test_check_lists_the_spellings(case, capsys):
 def test_mistakes_are_named(case, setting, words):
     with pytest.raises(InputError, match=words):
         load_case(case, [setting], Communicator.of())
+
+
+def test_a_run_in_time_starts_from_a_field_and_restarts(case):
+    output = case.parent / "out"
+    settings = "equation.u.initial=plt_u", "time.step=0.01", "output.every=0.01", "output.formats=['hdf5','plotfile']"
+    command = ["run", str(case), "--output", str(output), "--restart", "auto", *(f"--set={each}" for each in settings)]
+    assert [main([*command, f"--set=time.end={end}"]) for end in (0.01, 0.02)] == [0, 0]
+    assert [Plotfile(output / f"plt0000{number}").time for number in range(3)] == [0, 0.01, 0.02]
+    assert json.loads((output / "summary.json").read_text())["fields"]["u"]["error_max"] < 0.02
