@@ -70,6 +70,7 @@ def test_a_long_run_queues_itself_and_resumes(slurm, tmp_path, endless):
     first = summary(output)
     assert slurm.exit_code(job) == 75
     assert re.findall(r"Leg (\d)", (tmp_path / "log").read_text()) == ["1", "2"]
+    assert (tmp_path / "log").read_text().count("Going on from") == 1
     assert summary(output)["steps"] > first["steps"] > 0
 
 

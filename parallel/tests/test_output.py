@@ -39,7 +39,8 @@ def datasets(path):
     with h5py.File(path) as file:
         names = []
         file.visit(names.append)
-        return {name: file[name][:] for name in names if isinstance(file[name], h5py.Dataset)}
+        kept = (name for name in names if "owners" not in name)  # these alone follow the rank count
+        return {name: file[name][:] for name in kept if isinstance(file[name], h5py.Dataset)}
 
 
 @pytest.mark.parametrize(
