@@ -1,0 +1,170 @@
+"""The fourth-order residual of one or more equations on the composite grid."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amrmg.fields.grid import Floats
+from amrmg.fields.reductions import is_uniform, uniform
+from amrmg.fields.storage import Storage
+from amrmg.geometry.boxes import extents
+from amrmg.kernels import fourth_order as kernels
+from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
+from amrmg.operators.fourth_order.point_values import UnsuitedError, WideLevel, point_values_of
+from amrmg.operators.fourth_order.walls import WallLines
+from amrmg.operators.level import LevelOperator
+from amrmg.operators.sampling import chunk_centres
+from amrmg.operators.terms import Term, Terms
+
+KERNELS = "fourth order"
+DESCRIPTION = "fourth order by deferred correction, "
+# A step between two cells is a jump if it is this many times those beside it, and this part of the value itself.
+_ABRUPT, _NOTICEABLE = 8.0, 0.01
+
+
+class _Level:
+    """`values` holds the unknowns and the fields that terms refer to, with wide ghosts."""
+
+    def __init__(self, wide: WideLevel, equations: Sequence[Terms]) -> None:
+        self.wide, self.layout, self.equations = wide, wide.layout, equations
+        lines = {side: WallLines(self.layout, side) for side in equations[0].walls}
+        self.walls = {side: each for side, each in lines.items() if each.count}
+        self.values = {terms.name: self.layout.zeros() for terms in equations}
+        self._coefficients: dict[Term, Doubles] = {}
+        self._on_walls: dict[tuple[int, Term], Floats] = {}
+        self._line = np.empty(extents(self.layout.own_boxes)[:, 0].max(initial=0))
+
+    def forget(self) -> None:
+        """Drop the samples of the terms that follow the time or a parameter."""
+        self._coefficients = {term: array for term, array in self._coefficients.items() if not term.follows_scalars}
+        self._on_walls = {key: array for key, array in self._on_walls.items() if not key[1].follows_scalars}
+
+    def _on_wall(self, side: int, term: Term) -> Floats:
+        if term.follows_unknowns or (side, term) not in self._on_walls:
+            lines = self.walls[side]
+            given = {name: lines.at_wall(self.values[name]) for name in term.needs & self.values.keys()}
+            self._on_walls[side, term] = (term.unchecked if term.follows_unknowns else term.at)(lines.points, given)
+        return self._on_walls[side, term]
+
+    def _sampled(self, term: Term) -> Doubles:
+        if term.constant is not None:
+            return uniform(term.constant)
+        layout, array = self.layout, self.layout.zeros()
+        for block, box in self.wide.reach.chunks():
+            given = {name: layout.view(self.values[name], block, box) for name in term.needs & self.values.keys()}
+            evaluate = term.unchecked if term.follows_unknowns or given else term.at
+            values = evaluate(chunk_centres(layout.grid, box), given)
+            layout.view(array, block, box)[...] = np.maximum(values, 0) if term.non_negative else values
+        return array
+
+    def _require_smooth(self, term: Term, axis: int, array: Doubles) -> None:
+        for block, reach in enumerate(self.wide.reach.own_boxes):
+            box = self.layout.own_boxes[block].copy()
+            box[:, axis] = reach[:, axis]
+            values = np.moveaxis(self.layout.view(array, block, box), 2 - axis, 0)
+            steps = abs(np.diff(values, axis=0))
+            if (steps[1:-1] > _ABRUPT * np.maximum(steps[:-2], steps[2:]) + _NOTICEABLE * values[1:-2]).any():
+                raise UnsuitedError(
+                    f"solver.order = 4 needs a smooth diffusion, but {term.name} jumps from one cell to the next "
+                    f"along {term.axes[axis]}; use order 2, which is made for jumps"
+                )
+
+    def prepare(self) -> None:
+        """Once `values` are in place: set the ghosts beyond walls, and sample what is not known."""
+        for terms in self.equations:
+            for side, lines in self.walls.items():
+                wall = terms.walls[side]
+                data = (self._on_wall(side, term) for term in (wall.value, wall.derivative, wall.equals))
+                lines.impose(self.values[terms.name], *data)
+            for term in dict.fromkeys((*terms.diffusion, *terms.velocity)):
+                if term in self._coefficients and not term.follows_unknowns:
+                    continue
+                array = self._coefficients[term] = self._sampled(term)
+                for axis in (axis for axis, each in enumerate(terms.diffusion) if each is term):
+                    if is_uniform(array):
+                        break
+                    if term.may_jump and not term.follows_unknowns:
+                        self._require_smooth(term, axis, array)
+                    for side in self.walls.keys() & (2 * axis, 2 * axis + 1):
+                        self.walls[side].extrapolate(array)
+
+    def gradient(self, name: str, axis: int, block: int, box: NDArray[np.int64]) -> Floats:
+        far_below, below, above, far_above = (
+            self.layout.view(self.values[name], block, box + shift * (np.arange(3) == axis)) for shift in (-2, -1, 1, 2)
+        )
+        return np.asarray((8 * (above - below) - (far_above - far_below)) / (12 * self.layout.grid.spacing[axis]))
+
+    def _per_axis(self, terms: Sequence[Term]) -> AxisDoubles:
+        x, y, z = (self._coefficients[terms[axis]] if axis < len(terms) else uniform(0.0) for axis in range(3))
+        return x, y, z
+
+    def residual(self, terms: Terms, operator: LevelOperator, out: Reals, scale: float) -> float:
+        grid = self.layout.grid
+        geometry = grid.spacing[: grid.dimension].copy(), grid.shape - grid.period
+        radial = grid.domain.radial_power, float(grid.domain.lower[0])
+        wide = self._per_axis(terms.diffusion), self._per_axis(terms.velocity), self.values[terms.name]
+        narrow = operator.layout.blocks, operator.storage.flags, operator.reaction, operator.source
+        return kernels.residual(self.layout.blocks, *geometry, *radial, *wide, self._line, *narrow, out, scale)
+
+
+class FourthOrder:
+    """Takes the unknowns, reactions and sources from the second-order operators, one per equation and level."""
+
+    def __init__(
+        self, equations: Sequence[Terms], storage: Storage, operators: Sequence[Sequence[LevelOperator]]
+    ) -> None:
+        self._equations, self._operators, self._comm = equations, operators, storage.comm
+        self._points = point_values_of(storage)
+        self.levels = [_Level(wide, equations) for wide in self._points.levels]
+        for name in equations[0].scope.fields:
+            arrays = self._points.zeros()
+            self._points.fill([operator.given[name] for operator in operators[0]], arrays)
+            for level, array in zip(self.levels, arrays, strict=True):
+                level.values[name] = array
+
+    def refresh(self) -> None:
+        """Call when the time or a parameter has changed."""
+        for level in self.levels:
+            level.forget()
+
+    def _load(self) -> None:
+        """Read the unknowns. Collective."""
+        for terms, operators in zip(self._equations, self._operators, strict=True):
+            self._points.fill([each.u for each in operators], [level.values[terms.name] for level in self.levels])
+        with self._comm.together():
+            for level in self.levels:
+                level.prepare()
+
+    def _set_sources(self, supplies: Sequence[Term], given: Sequence[Mapping[str, Doubles]]) -> None:
+        """Evaluate anew the sources that use gradients. `given` holds all else, level by level."""
+        for supply, operators in zip(supplies, self._operators, strict=True):
+            gradients = {name: supply.scope.gradients[name] for name in supply.needs & supply.scope.gradients.keys()}
+            for level, operator, arrays in zip(self.levels, operators, given, strict=True) if gradients else ():
+                layout = operator.layout
+                for block, box in layout.chunks():
+                    values = {name: layout.view(arrays[name], block, box) for name in supply.needs & arrays.keys()}
+                    values |= {name: level.gradient(*which, block, box) for name, which in gradients.items()}
+                    points = chunk_centres(layout.grid, box)
+                    layout.view(operator.source, block, box)[...] = supply.unchecked(points, values)
+
+    def _residual(self, number: int, out: Sequence[Reals], scale: float) -> float:
+        parts = zip(self.levels, self._operators[number], out, strict=True)
+        return max(level.residual(self._equations[number], operator, array, scale) for level, operator, array in parts)
+
+    def linear_residual(self, out: Sequence[Reals], scale: float) -> float:
+        """out = scale*(source - A u) for the one equation. Returns this rank's largest size."""
+        self._load()
+        return self._residual(0, out, scale)
+
+    def system_residual(
+        self, supplies: Sequence[Term], given: Sequence[Mapping[str, Doubles]], out: Sequence[Sequence[Doubles]]
+    ) -> Doubles:
+        """The residuals of all equations, whose sources hold the `supplies` to second order, and their max norms."""
+        self._load()
+        if any(not supply.needs.isdisjoint(supply.scope.gradients) for supply in supplies):
+            with self._comm.together():
+                self._set_sources(supplies, given)
+        return self._comm.maxima([self._residual(number, arrays, 1.0) for number, arrays in enumerate(out)])
