@@ -86,8 +86,8 @@ def solve_steady(
         if adapt:
             raise InputError("continuation needs a fixed mesh; refine it by hand instead of adapting it")
         continuation.require_among(shared_parameters(equations))
-        system = System(check_equations(equations, mesh.domain, {continuation.parameter: continuation.start}))
-        engine = NonlinearEngine(system, mesh, checked)
+        terms = check_equations(equations, mesh.domain, {continuation.parameter: continuation.start})
+        engine = NonlinearEngine(System(terms, checked.is_fourth_order), mesh, checked)
         follower = BranchFollower(engine, continuation, report)
         if checkpoint and follower.can_resume(checkpoint):
             return follower.run(checkpoint)
@@ -95,6 +95,7 @@ def solve_steady(
     assert adapt
     problem = StagedProblem(equations, mesh, checked, monitor)
     if adapt.truncation is not None:
+        checked.require_second_order("adapt.truncation")
         start = next(iter(guess.values())).mesh if guess else mesh
         result = solve_in_dual_form(
             System(check_equations(equations, mesh.domain)), start, adapt, checked, monitor, guess

@@ -147,14 +147,14 @@ def test_the_monitor_follows_the_last_solve():
 class Pair:
     """Two independent equations as one problem; it is its own discretisation."""
 
-    order, has_jumps = 2, False
+    orders, has_jumps = (2,), False
 
     def __init__(self, parts):
         self.parts, self.parameters = parts, {}
         self.walls = {name: getattr(part, "walls", {}).get(name) for name, part in parts.items()}
 
-    def on(self, mesh):
-        return Pair({name: part.on(mesh) for name, part in self.parts.items()})
+    def on(self, mesh, order):
+        return Pair({name: part.on(mesh, order) for name, part in self.parts.items()})
 
     def _joined(self, results):
         return replace(results[0], fields={name: u for result in results for name, u in result.fields.items()})

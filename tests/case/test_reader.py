@@ -65,7 +65,6 @@ def test_refusals_name_the_key(setting, words):
     "setting",
     [
         "domain.centering=node",
-        "solver.order=4",
     ],
 )
 def test_planned_keys_are_refused(setting):
@@ -74,7 +73,7 @@ def test_planned_keys_are_refused(setting):
 
 
 def test_planned_keys_may_state_the_present_behaviour():
-    case = parse_case(SQUARE, ["domain.centering=cell", "solver.order=2", "equation.u.capacity=1"])
+    case = parse_case(SQUARE, ["domain.centering=cell", "equation.u.capacity=1"])
     assert (case.domain, case.solver_options) == (parse_case(SQUARE).domain, {})
 
 

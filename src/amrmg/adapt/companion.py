@@ -10,6 +10,7 @@ from amrmg.kernels.comparing import measure_hidden, sample_centres, spread_cells
 from amrmg.mesh.hierarchy import Hierarchy, from_layouts
 from amrmg.mesh.layout import LevelLayout
 from amrmg.mesh.settings import MeshSettings
+from amrmg.operators.fourth_order.point_values import point_values_of
 
 
 def companion(mesh: Hierarchy, *, finer: int = 1, coarser: int = 1) -> Hierarchy:
@@ -31,6 +32,19 @@ def sampled_on(coarse: Hierarchy, field: Field) -> tuple[Field, Field]:
         targets = contents(means)[1][number], contents(points)[1][number]
         sample_centres(*tables, coarse.domain.dimension, factor, level.flags, arrays[number], *targets)
     return means, points
+
+
+def sampled_closely(coarse: Hierarchy, field: Field) -> Field:
+    """A finer companion's field at the coarse centres, to sixth order. Collective."""
+    result, (storage, arrays) = Field(coarse), contents(field)
+    factor = vector([field.mesh.domain.cells[0] // coarse.domain.cells[0]] * coarse.domain.dimension)
+    points = point_values_of(storage)
+    wide = points.zeros()
+    points.fill(arrays, wide)
+    ours, targets = contents(result)
+    for level, values, layout, target in zip(points.levels, wide, ours.layouts, targets, strict=True):
+        level.sample(values, factor, layout, target, with_ghosts=True)
+    return result
 
 
 def hidden_between(points: Field, field: Field) -> Field:

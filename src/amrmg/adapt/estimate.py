@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from amrmg.adapt.companion import companion, hidden_between, sampled_on, spread_over
+from amrmg.adapt.companion import companion, hidden_between, sampled_closely, sampled_on, spread_over
 from amrmg.adapt.problem import Discretisation, Fields, Problem
 from amrmg.adapt.wall_layers import missed_layers
 from amrmg.errors import InputError
@@ -23,6 +23,7 @@ from amrmg.geometry.boxes import vector
 from amrmg.kernels.comparing import measure_roughness
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
+from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.operators.sampling import sample_cells
 from amrmg.operators.terms import Term
 from amrmg.solvers.result import Result
@@ -69,24 +70,36 @@ class Estimator:
     weight: Term
     indicator: str
     tolerance: float
+    order: int
+
+    def _sampled(self, mesh: Hierarchy, field: Field) -> tuple[Field, Field]:
+        """The values whose residual is the truncation error, and those that solutions are compared with."""
+        if self.order == 2:
+            return sampled_on(mesh, field)
+        points = sampled_closely(mesh, field)
+        return points, points
+
+    def reduction_from(self, guess: Fields) -> float:
+        """Enough for a guess that is off by a tenth of its size."""
+        size = max(largest_magnitude(storage.levels, u) for storage, u in map(contents, guess.values()))
+        return min(max(0.1 * self.tolerance / (size or 1.0), 1e-10), 1e-3)
 
     def against_coarser(self, solved: Result) -> Estimate:
         """Costs a fraction of the solve itself, and needs a halvable mesh."""
         mesh = companion(solved.solution.mesh, coarser=2)
-        samples = {name: sampled_on(mesh, field) for name, field in solved.fields.items()}
-        coarse = self.problem.on(mesh)
+        samples = {name: self._sampled(mesh, field) for name, field in solved.fields.items()}
+        coarse = self.problem.on(mesh, self.order)
         other = coarse.improve({name: points.copy() for name, (_, points) in samples.items()}, WARM_REDUCTION)
-        return self._compare(solved, coarse, other.fields, samples, {}, 1 / (2**self.problem.order - 1))
+        return self._compare(solved, coarse, other.fields, samples, {}, 1 / (2**self.order - 1))
 
     def against_finer(self, solved: Result, discretisation: Discretisation, factor: int, order: int) -> Estimate:
         """Costs more than the solve, but sees between the cell centres, and depends little on the error's `order`."""
         mesh = solved.solution.mesh
         fine = companion(mesh, finer=factor)
-        second = self.problem.on(fine)
-        size = max(largest_magnitude(storage.levels, u) for storage, u in map(contents, solved.fields.values()))
-        reduction = min(max(0.1 * self.tolerance / (size or 1.0), 1e-10), 1e-3)
+        second = self.problem.on(fine, self.order)
+        reduction = self.reduction_from(solved.fields)
         other = second.improve({name: spread_over(fine, field) for name, field in solved.fields.items()}, reduction)
-        samples = {name: sampled_on(mesh, field) for name, field in other.fields.items()}
+        samples = {name: self._sampled(mesh, field) for name, field in other.fields.items()}
         hidden = {name: hidden_between(samples[name][1], field) for name, field in other.fields.items()}
         extrapolation = 1 / (1 - factor**-order)
         return self._compare(solved, discretisation, solved.fields, samples, hidden, extrapolation)
@@ -144,7 +157,7 @@ class Estimator:
     def _layers(self, storage: Storage, field: Field, name: str) -> Arrays:
         arrays = [layout.zeros() for layout in storage.layouts]
         scale = vector(field.mesh.domain.cells) // storage.layouts[0].grid.shape
-        for level, block, cells, heights in missed_layers(field, self.problem.walls[name]):
+        for level, block, cells, heights in missed_layers(field, self.problem.walls[name], self.order):
             np.maximum.at(arrays[level], storage.layouts[level].address(block, cells // scale), heights)
         return arrays
 

@@ -17,6 +17,7 @@ from amrmg.adapt.judge import Judge
 from amrmg.adapt.marking import Marks, mark
 from amrmg.adapt.migration import migrate
 from amrmg.adapt.options import Adapt
+from amrmg.adapt.order_choice import is_worth_raising, may_be_worth_raising
 from amrmg.adapt.problem import Discretisation, Fields, Problem
 from amrmg.adapt.regrid import recut, regions_of, regrid
 from amrmg.adapt.rules import tags_by_rule
@@ -26,6 +27,7 @@ from amrmg.geometry.boxes import volumes
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
 from amrmg.mesh.refinement import require_representable
+from amrmg.operators.fourth_order.point_values import UnsuitedError
 from amrmg.parallel.balance import imbalance
 from amrmg.solvers.compilation import load_kernels
 from amrmg.solvers.result import Result
@@ -62,10 +64,13 @@ class _Loop:
         self.problem, self.options, self.progress = problem, options, progress
         with mesh.comm.together():
             goal = check_goal(options, mesh.domain, list(problem.walls), problem.parameters)
-        self.rule, self.judge = goal.rule, None
+        self.rule, self.order = goal.rule, problem.orders[0]
+        self.judge: Judge | None = None
         if options.tolerance is not None:
             indicator = "richardson" if options.indicator == "richardson" else "truncation"
-            self.judge = Judge(Estimator(problem, goal.weight, indicator, options.tolerance), mesh)
+            self.judge = Judge(Estimator(problem, goal.weight, indicator, options.tolerance, self.order), mesh)
+        elif len(problem.orders) > 1:
+            raise InputError('solver.order = "auto" needs adapt.tolerance; or choose 2 or 4')
         self.max_level = _deepest_level(mesh, options.max_level)
         self.halvable = self.judge is not None and self.judge.halves
         self.last: Result | None = None
@@ -103,27 +108,53 @@ class _Loop:
         return result
 
     def _solve(self, mesh: Hierarchy, last: _Pass | None, guess: Fields | None = None) -> _Pass:
-        discretisation = self.problem.on(mesh)
+        discretisation = self.problem.on(mesh, self.order)
         guess, moved = last.result.fields if last else guess, 0
         if guess:
             fields, moved = migrate(list(guess.values()), mesh)
             guess = dict(zip(guess, fields, strict=True))
-        result = discretisation.improve(guess, WARM_REDUCTION if last else _COLD_REDUCTION)
+        warm = self.judge.reduction_from(guess) if self.judge and guess else WARM_REDUCTION
+        result = discretisation.improve(guess, warm if last else _COLD_REDUCTION)
         self.last = result
         current = _Pass(mesh, discretisation, result, moved)
         if self.judge:
             current.estimate = self.judge.estimate(result, discretisation)
+            current = self._raised(current, self.judge, current.estimate) or current
+            assert current.estimate
             self.estimates.append(current.estimate.weighted)
         if last:
             self.seconds.update(last.result.seconds)
         self._record(current)
         return current
 
+    def _raised(self, current: _Pass, judge: Judge, estimate: Estimate) -> _Pass | None:
+        """The same pass at the highest order, from now on, if that gains more for its work than refining does."""
+        mesh, order = current.mesh, self.problem.orders[-1]
+        excess, dimension = estimate.weighted / judge.tolerance, mesh.domain.dimension
+        if order == self.order or not may_be_worth_raising(excess, dimension):
+            return None
+        judge, guess = judge.of_order(order), {name: field.copy() for name, field in current.result.fields.items()}
+        try:
+            discretisation = self.problem.on(mesh, order)
+            result = discretisation.improve(guess, judge.reduction_from(guess))
+            raised = judge.estimate(result, discretisation)
+        except (UnsuitedError, TooLargeError):
+            return None
+        except ConvergenceError as failure:
+            if failure.result.status == "stopped":
+                raise
+            return None
+        if not is_worth_raising(excess, raised.weighted / judge.tolerance, dimension):
+            return None
+        self.judge, self.order, self.last = judge, order, result
+        self.seconds.update(current.result.seconds)
+        return _Pass(mesh, discretisation, result, current.bytes_moved, raised)
+
     def _refined(self, current: _Pass) -> Hierarchy:
         mesh, estimate, options = current.mesh, current.estimate, self.options
         storage = estimate.storage if estimate else storage_of(mesh)
         if estimate and self.judge:
-            gain = float(mesh.ratio.max()) ** -self.problem.order
+            gain = float(mesh.ratio.max()) ** -self.order
             stalled = self._has_stalled(1) and estimate.missed < estimate.compared
             marks = mark(estimate, self.judge.tolerance, gain=gain, max_level=self.max_level, stalled=stalled)
         else:
@@ -185,6 +216,7 @@ class _Loop:
         figures = {
             "levels": len(mesh.levels),
             "cells": mesh.cells,
+            "order": self.order,
             "error_estimate": current.estimate.weighted if current.estimate else None,
             "imbalance": imbalance(owners, cells, mesh.comm.size),
             "bytes_moved": current.bytes_moved,

@@ -41,8 +41,8 @@ class Discretisation(Protocol):
 
 class Problem(Protocol):
     @property
-    def order(self) -> int:
-        """The error falls with this power of the cell width."""
+    def orders(self) -> tuple[int, ...]:
+        """The powers of the cell width with which the error may fall, ascending. The loop chooses among them."""
 
     @property
     def has_jumps(self) -> bool:
@@ -56,5 +56,5 @@ class Problem(Protocol):
     def parameters(self) -> Mapping[str, float | str]:
         """The names that the user's indicator and weight may use."""
 
-    def on(self, mesh: Hierarchy) -> Discretisation:
+    def on(self, mesh: Hierarchy, order: int) -> Discretisation:
         """Set up on a mesh whose level 0 may have other cell counts than the user's. May raise TooLargeError."""

@@ -21,8 +21,6 @@ from amrmg.solvers.solver import is_plain
 class StagedProblem:
     """`monitor` follows the last solve alone."""
 
-    order = 2
-
     def __init__(self, equations: Equations, mesh: Hierarchy, options: Options, monitor: Monitor | None) -> None:
         with mesh.comm.together():
             self._system = system = check_equations(equations, mesh.domain)
@@ -31,6 +29,7 @@ class StagedProblem:
                     f"equation.{system[0].name}: a Field is tied to its mesh, so it cannot be a term when the mesh "
                     "adapts; give an expression or a function"
                 )
+        self.orders = (2, 4) if options.order == "auto" else (int(options.order),)
         self._options, self._monitor = options, monitor
         terms = [term for each in system for term in (*each.diffusion, *each.velocity, each.reaction, each.source)]
         self.has_jumps = any(term.may_jump for term in terms)
@@ -40,10 +39,11 @@ class StagedProblem:
         }
         self.parameters = shared_parameters(equations)
 
-    def on(self, mesh: Hierarchy) -> Discretisation:
-        if is_plain(self._system, self._options):
-            return _Stages(LinearEngine(self._system[0], mesh, self._options), self._monitor)
-        return _Stages(NonlinearEngine(System(self._system), mesh, self._options), self._monitor)
+    def on(self, mesh: Hierarchy, order: int) -> Discretisation:
+        options = replace(self._options, order=order)
+        if is_plain(self._system, options):
+            return _Stages(LinearEngine(self._system[0], mesh, options), self._monitor)
+        return _Stages(NonlinearEngine(System(self._system, options.is_fourth_order), mesh, options), self._monitor)
 
 
 class _Stages:

@@ -17,15 +17,22 @@ from amrmg.fields.layout import Layout
 from amrmg.fields.pairing import Pairing, grown
 from amrmg.geometry.boxes import Indices, intersect, list_cells, nonempty, whole
 from amrmg.kernels.tables import STRIDE
+from amrmg.operators.fourth_order.polynomials import combined, slope_weights, value_weights
 from amrmg.operators.terms import Wall
 
-# The parabola through the first three centres: its value at the wall, and its outward slope times the cell width.
-_AT_WALL, _SLOPE = (15 / 8, -10 / 8, 3 / 8), (2.0, -3.0, 1.0)
-# A smooth solution misses the wall by much less than its second difference.
+# By order, the polynomial through the first centres: its value at the wall, its outward slope times the cell width,
+# and its highest difference.
+_WEIGHTS = {
+    2: np.array([(15 / 8, -10 / 8, 3 / 8), (2, -3, 1), (1, -2, 1)]),
+    4: np.array([value_weights(5, [-0.5])[0], -slope_weights(5, -0.5), (1, -4, 6, -4, 1)]),
+}
+# A smooth solution misses the wall by much less than that difference.
 _ABRUPT = 2.0
 
 
-def missed_layers(field: Field, walls: Mapping[int, Wall]) -> Iterator[tuple[int, Indices, NDArray[np.int64], Floats]]:
+def missed_layers(
+    field: Field, walls: Mapping[int, Wall], order: int
+) -> Iterator[tuple[int, Indices, NDArray[np.int64], Floats]]:
     """For levels and sides: the level, and this rank's wall cells as blocks and indices, with each layer's height."""
     storage, arrays = contents(field)
     sides = np.array(list(walls), dtype=np.int64)
@@ -37,8 +44,8 @@ def missed_layers(field: Field, walls: Mapping[int, Wall]) -> Iterator[tuple[int
         block, which = nonempty(pieces).nonzero()
         if not len(block):
             return
-        # Blocks may be thinner than three cells, so the cells behind the wall cells are fetched as ghosts.
-        skin = Layout(layout.comm, layout.grid, pieces[block, which], layout.owners[block], 2)
+        # Blocks may be thin, so the cells behind the wall cells are fetched as ghosts.
+        skin = Layout(layout.comm, layout.grid, pieces[block, which], layout.owners[block], order)
         values = skin.zeros()
         values.fill(np.nan)
         Pairing(skin, layout).plan(grown(skin.ghosts)).run(array, values)
@@ -49,7 +56,7 @@ def missed_layers(field: Field, walls: Mapping[int, Wall]) -> Iterator[tuple[int
                 chosen = sides[which[skin.mine]][piece] == side
                 if chosen.any():
                     inward = skin.blocks[piece[chosen], STRIDE + side // 2] * (-1 if side % 2 else 1)
-                    line = values[skin.address(piece[chosen], cells[chosen]) + np.arange(3)[:, None] * inward]
+                    line = values[skin.address(piece[chosen], cells[chosen]) + np.arange(order + 1)[:, None] * inward]
                     heights = _heights(layout.grid, side, wall, cells[chosen], line)
                     found.append((level, layout.local(block[skin.mine][piece[chosen]]), cells[chosen], heights))
         yield from found
@@ -60,6 +67,6 @@ def _heights(grid: Grid, side: int, wall: Wall, cells: NDArray[np.int64], line: 
     points = [grid.centres(other, cells[:, other]) for other in range(grid.dimension)]
     points[axis] = np.full(len(cells), (grid.domain.upper if side % 2 else grid.domain.lower)[axis])
     value, derivative = wall.value.at(points), wall.derivative.at(points) / grid.spacing[axis]
-    at_wall, slope = (a * line[0] + b * line[1] + c * line[2] for a, b, c in (_AT_WALL, _SLOPE))
+    at_wall, slope, difference = (combined(weights, line) for weights in _WEIGHTS[len(line) - 1])
     height = abs(wall.equals.at(points) - value * at_wall - derivative * slope) / (abs(value) + 2 * abs(derivative))
-    return np.where(height > _ABRUPT * abs(line[0] - 2 * line[1] + line[2]), height, 0.0)
+    return np.where(height > _ABRUPT * abs(difference), height, 0.0)

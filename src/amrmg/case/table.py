@@ -14,7 +14,6 @@ from amrmg.errors import InputError
 # Planned keys, with the values that mean what amrmg does today. `*` stands for the name of an unknown.
 NOT_SUPPORTED: dict[str, tuple[Any, ...]] = {
     "domain.centering": ("cell",),
-    "solver.order": (2,),
 }
 
 

@@ -15,7 +15,7 @@ GHOSTS = 4
 @inlined
 def _at(array: Doubles, index: int) -> float:
     """An unsigned index needs no test for wrapping around, which lets loops vectorise."""
-    return array[np.uint64(index)]  # type: ignore[no-any-return]
+    return array[np.uint64(index)]
 
 
 @inlined

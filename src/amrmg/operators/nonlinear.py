@@ -13,6 +13,7 @@ from amrmg.fields.transfer import Transfer
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.operators.fourth_order.residual import FourthOrder
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.places import Places
 from amrmg.operators.pointwise import System
@@ -161,6 +162,8 @@ class NonlinearOperator:
         self.composites[0].set_fields(system.scope.fields)
         by_level = zip(*(composite.levels for composite in self.composites), strict=True)
         self.levels = [NonlinearLevel(system, *pair) for pair in zip(by_level, [None, *storage.transfers], strict=True)]
+        operators = [composite.levels for composite in self.composites]
+        self._fourth = FourthOrder(system.equations, storage, operators) if system.fourth_order else None
         self._closed = False
         self.refresh()
 
@@ -177,9 +180,16 @@ class NonlinearOperator:
             if not self._closed or self.system.transport_follows_scalars(number):
                 close_levels(self.levels, number)
         self._closed = True
+        if self._fourth:
+            self._fourth.refresh()
 
     def residual(self, out: State) -> Doubles:
-        return nonlinear_residual(self.levels, out, self.profile)
+        # At fourth order too, this sets the sources and the coefficients that the Jacobian is made from.
+        norms = nonlinear_residual(self.levels, out, self.profile)
+        if self._fourth is None:
+            return norms
+        with self.profile.section("all", "fourth order"):
+            return self._fourth.system_residual(self.system.supplies, [level.arrays for level in self.levels], out)
 
     def require_valid(self) -> None:
         with self.comm.together():

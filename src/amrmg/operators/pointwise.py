@@ -26,8 +26,8 @@ def history_name(unknown: str, derivative: int = 1) -> str:
 class System:
     """`sampled` holds the terms that no unknown affects, by the name under which supplies refer to their values."""
 
-    def __init__(self, equations: Sequence[Terms]) -> None:
-        self.equations, self.scope = equations, equations[0].scope
+    def __init__(self, equations: Sequence[Terms], fourth_order: bool = False) -> None:
+        self.equations, self.scope, self.fourth_order = equations, equations[0].scope, fourth_order
         self.names = self.scope.unknowns
         self.in_time = RATE in self.scope.scalars
         self.has_inertia = any(terms.inertia.form.constant != 0 for terms in equations)
@@ -42,7 +42,7 @@ class System:
         self.walls_vary = any(wall.equals.follows_unknowns for terms in equations for wall in terms.walls.values())
         self.has_gradients = any(not supply.needs.isdisjoint(self.scope.gradients) for supply in self.supplies)
         # Whether only reactions are nonlinear, so that the Jacobian is an operator of the linear solver's own kind.
-        self.is_local = not (self.transport_varies or self.walls_vary or self.has_gradients)
+        self.is_local = not (self.transport_varies or self.walls_vary or self.has_gradients or fourth_order)
 
     def _reference(self, term: Term) -> Expression:
         if term.follows_unknowns or term.needs <= self.scope.scalars.keys():

@@ -29,7 +29,7 @@ def residual(engine: LinearEngine, u: Field, factor: float) -> Field:
     operator = engine.operator
     engine.take_solution(u)
     out = [layout.zeros() for layout in operator.storage.layouts]
-    composite_residual(operator.levels, out, factor, Profile(operator.comm))
+    engine.write_residual(out, factor)
     operator.average_down(out)
     result = Field(engine.mesh)
     copy_values(wrap(engine.mesh, operator.storage, out), *contents(result))

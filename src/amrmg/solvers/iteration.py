@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from amrmg.fields.reductions import largest_magnitude, worst_place
 from amrmg.kernels.compiled import Reals
 from amrmg.operators.composite import composite_residual
+from amrmg.operators.fourth_order.residual import FourthOrder
 from amrmg.operators.level import LevelOperator
 from amrmg.solvers import stopping
 from amrmg.solvers.krylov import Accelerator
@@ -41,28 +42,35 @@ def _scale_for(norm: float) -> float:
 
 
 class Iteration:
-    def __init__(self, multigrid: Multigrid) -> None:
+    def __init__(self, multigrid: Multigrid, fourth: FourthOrder | None = None) -> None:
+        self.fourth = fourth
         self.multigrid, self.options, self.profile = multigrid, multigrid.method.options, multigrid.profile
         self.levels, self.comm = multigrid.operator.levels, multigrid.operator.comm
         self.scale = 1.0
         self.noise = 0.0  # a residual that the rounding of the data alone accounts for
         self.dropped_mean = 0.0  # with flow, a singular problem's imbalance is the mean of its last residual
 
+    def _evaluate(self, levels: Sequence[LevelOperator], out: Sequence[Reals]) -> float:
+        if self.fourth is None or levels is not self.levels:  # full multigrid's own stages stay second order
+            return composite_residual(levels, out, self.scale, self.profile)
+        with self.profile.section("all", "fourth order"):
+            return self.fourth.linear_residual(out, self.scale)
+
     def residual(self, levels: Sequence[LevelOperator], out: Sequence[Reals], expected: float = 1.0) -> float:
         """Leave the scaled residual in `out`, and return its max norm."""
         self.scale = _scale_for(expected)
-        local = composite_residual(levels, out, self.scale, self.profile)
+        local = self._evaluate(levels, out)
         with self.profile.section("all", "norm"):
             norm = self.comm.max(local)
         if 0 < norm < math.inf and not 1 / _SCALE_SLACK < norm * self.scale < _SCALE_SLACK:
             self.scale = _scale_for(norm)
-            composite_residual(levels, out, self.scale, self.profile)
+            self._evaluate(levels, out)
         return norm
 
     def composite_norm(self, expected: float = 1.0) -> float:
         operator, residuals = self.multigrid.operator, [level.r for level in self.multigrid.levels]
         norm = self.residual(self.levels, residuals, expected)
-        if self.multigrid.method.traits.singular and self.levels[0].convection and norm < math.inf:
+        if self.multigrid.method.traits.singular and (self.levels[0].convection or self.fourth) and norm < math.inf:
             self.dropped_mean = subtract_mean(operator, residuals) / self.scale
             return largest_magnitude(operator.storage.levels, residuals) / self.scale
         return norm
@@ -128,7 +136,7 @@ class Iteration:
             if from_zero and multigrid.method.full_multigrid and not outcome.cycles:
                 self._full_multigrid(reference)
             else:
-                if accelerator is None and options.krylov == "auto" and stopping.is_slow(norms):
+                if accelerator is None and options.krylov == "auto" and (self.fourth or stopping.is_slow(norms)):
                     accelerator, outcome.turned_to_krylov = Accelerator(self.levels), outcome.cycles
                 factor = self._correct(len(multigrid.cycle.steps) - 1)
                 if accelerator:

@@ -16,6 +16,7 @@ from amrmg.fields.storage import LevelRange, storage_of
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
 from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS, FourthOrder
 from amrmg.operators.sampling import sample_cells
 from amrmg.operators.terms import Terms
 from amrmg.parallel.profile import Profile
@@ -42,9 +43,10 @@ class LinearEngine:
         self.mesh, self._terms, self._options = mesh, terms, options
         comm = mesh.comm
         require_memory(comm, int(bytes_per_rank(terms, mesh)[comm.rank]), mesh.cells)
-        self._compiling = load_kernels(comm, ["core"])
+        self._compiling = load_kernels(comm, ["core", *[KERNELS] * options.is_fourth_order])
         storage = storage_of(mesh, 2 if terms.velocity else 1)
         if levels is not None:
+            options.require_second_order("levels")
             storage = LevelRange(storage, *levels)
         self._on_patches = bool(storage.layouts[0].all_cells < storage.layouts[0].grid.shape.prod(dtype=float))
         self.operator = CompositeOperator(storage, self._options.threads)
@@ -55,7 +57,12 @@ class LinearEngine:
         self._build(method)
         self._set_data()
         self._spare, self._was_loose = [level.u for level in self.operator.levels], False
+        self._take_order()
         self._seconds = {"compile": self._compiling, "setup": perf_counter() - started - self._compiling}
+
+    def _take_order(self) -> None:
+        storage, levels = self.operator.storage, self.operator.levels
+        self.fourth = FourthOrder([self._terms], storage, [levels]) if self._options.is_fourth_order else None
 
     def _take_fields(self, names: set[str]) -> None:
         fields, diffusing = self._terms.scope.fields, set().union(*(term.needs for term in self._terms.diffusion))
@@ -101,9 +108,10 @@ class LinearEngine:
             else:
                 self._build(method)
         self._set_data()
+        self._take_order()
 
     def describe(self) -> str:
-        return self.multigrid.describe()
+        return DESCRIPTION * bool(self.fourth) + self.multigrid.describe()
 
     def _set_data(self) -> None:
         self.operator.set_data(self._terms)
@@ -179,11 +187,18 @@ class LinearEngine:
             self.multigrid.assemble()
             self._assembled = True
 
+    def write_residual(self, out: list[Any], factor: float) -> None:
+        """Follows `take_solution`: out = factor*(source - A u)."""
+        if self.fourth:
+            self.fourth.linear_residual(out, factor)
+        else:
+            composite_residual(self.operator.levels, out, factor, Profile(self.operator.comm))
+
     def residual(self, values: Mapping[str, Field]) -> dict[str, Field]:
         operator = self.operator
         self.take_solution(values[self._terms.name])
         out = [level.layout.zeros() for level in operator.levels]
-        composite_residual(operator.levels, out, 1.0, Profile(operator.comm))
+        self.write_residual(out, 1.0)
         return {self._terms.name: wrap(self.mesh, operator.storage, out)}
 
     def solve(
@@ -222,7 +237,7 @@ class LinearEngine:
             self._balance_is_unjudged = reduction is not None
             self._removed_mean += balance.shift_source()
         with np.errstate(all="ignore"):
-            iteration = Iteration(multigrid)
+            iteration = Iteration(multigrid, self.fourth)
             iteration.noise = balance.noise if is_singular else 0.0
             outcome = iteration.run(from_zero=from_zero, monitor=monitor, reduction=reduction)
             arrays = [level.u for level in operator.levels]

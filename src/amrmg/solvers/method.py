@@ -66,6 +66,7 @@ class Method:
             traits.largest_diagonal(grids[-1]), 1e4 * traits.largest_diagonal(grids[0]) / grids[0].shape.max() ** 2
         )
         single = pointwise and not hard and not accelerated and diagonal <= _SINGLE_CONDITION * lowest
+        single = single and not (traits.singular and options.order == 4)  # its residual keeps a mean, as with flow
         # Full multigrid saves three or four cycles on a smooth problem, and costs one on each stack of levels.
         pays = not hard and bool(cells.sum() <= _FMG_COST * cells[-1])
         return cls(

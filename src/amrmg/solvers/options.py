@@ -39,6 +39,7 @@ class Options:
     eta: float = 0.6
     alpha: float = 0.25
     delta: float = 0.3
+    order: int | str = 2
     remove_mean: bool = False
     threads: int = 1
     profile: bool = False
@@ -69,6 +70,10 @@ class Options:
         for name in ("eta", "alpha", "delta"):
             if not 0 < validation.number(name, getattr(self, name)) < 1:
                 raise InputError(f"{name} must lie between 0 and 1, not {getattr(self, name)}")
+        if str(self.order) not in ("2", "4", "auto") or self.order in ("2", "4"):
+            raise InputError(f'order must be 2, 4 or "auto", not {self.order!r}')
+        if self.nonlinear.startswith("fas"):
+            self.require_second_order(f"nonlinear = '{self.nonlinear}'")
         if self.pre_sweeps == self.post_sweeps == 0:
             raise InputError("pre_sweeps and post_sweeps cannot both be 0")
         if self.omega is not None and not 0 < validation.number("omega", self.omega) < 2:
@@ -79,6 +84,16 @@ class Options:
             validation.flag(name, getattr(self, name))
         if self.stop is not None and not callable(self.stop):
             raise InputError(f"stop must be a function with no arguments, not {self.stop!r}")
+
+    @property
+    def is_fourth_order(self) -> bool:
+        if self.order == "auto":
+            raise InputError('solver.order = "auto" needs a steady problem and adapt.tolerance; or choose 2 or 4')
+        return self.order == 4
+
+    def require_second_order(self, feature: str) -> None:
+        if self.order != 2:
+            raise InputError(f"order = {self.order!r} cannot be used with {feature}, which is second order only")
 
     def asks_to_stop(self, comm: Communicator) -> bool:
         """Whether `stop` returns true on any rank. Collective."""

@@ -76,7 +76,7 @@ class Solver:
             return LinearEngine(system[0], self.mesh, self._options, self._levels)
         if self._levels:
             raise InputError("levels can be given only for one linear equation")
-        engine = NonlinearEngine(System(system), self.mesh, self._options)
+        engine = NonlinearEngine(System(system, self._options.is_fourth_order), self.mesh, self._options)
         engine.load(None)
         return engine
 
@@ -208,6 +208,7 @@ class Solver:
 
     def fluxes(self, u: Field, out: FaceField | None = None) -> FaceField:
         """-diffusion*grad(u) on every face, walls included. A face under finer ones gets their mean."""
+        self._options.require_second_order("fluxes")
         engine = self._linear("fluxes", u=u, **_given(out=out))
         return evaluation.fluxes(engine, u, out or FaceField(self.mesh))
 
@@ -217,6 +218,7 @@ class Solver:
         The diffusion is one over the density. Neumann(0) keeps a side's velocity, and Dirichlet(0) is an outflow.
         `u` is the first guess of the potential, and receives it. If the solve fails, the velocity is unchanged.
         """
+        self._options.require_second_order("project")
         engine = self._linear("project", velocity=velocity, **_given(divergence=divergence, u=u))
         guess = {} if u is None else {self._names[0]: u}
         return evaluation.project(engine, velocity, divergence, lambda: self._run(guess, None), self._scratch_faces)
@@ -230,10 +232,12 @@ class Solver:
 
         It has no boundary data: the right side that belongs to it is the `residual` of a zero Field.
         """
+        self._options.require_second_order("linear_operator")
         return evaluation.scipy_operator(lambda: self._linear("linear_operator"), evaluation.multiply)
 
     def preconditioner(self) -> Any:
         """One cycle as a SciPy LinearOperator, which approximates the inverse of `linear_operator()`."""
+        self._options.require_second_order("preconditioner")
         return evaluation.scipy_operator(lambda: self._linear("preconditioner"), evaluation.run_one_cycle)
 
 

@@ -11,6 +11,7 @@ from amrmg.solvers.multigrid import Multigrid
 
 # Rounding u alone leaves residuals of about one unit in the last place times the diagonal, a few near interfaces.
 _FLOOR_ULPS = 16
+_WIDE_FLOOR_ULPS = 128  # the one-sided stencils of fourth order magnify it
 _PATIENCE_AT_FLOOR = 3
 _PATIENCE = 20
 _SLOW_RATE = 0.3
@@ -51,7 +52,8 @@ def at_round_off(multigrid: Multigrid, scale: float, target: float) -> bool:
     ]
     operator = multigrid.operator
     size = largest_magnitude(operator.storage.levels, [level.u for level in operator.levels])
-    return operator.comm.max(max(steps)) / (scale * multigrid.unit) <= _FLOOR_ULPS * math.ulp(1.0) * size
+    ulps = _WIDE_FLOOR_ULPS if multigrid.method.options.order == 4 else _FLOOR_ULPS
+    return operator.comm.max(max(steps)) / (scale * multigrid.unit) <= ulps * math.ulp(1.0) * size
 
 
 def likely_cause(multigrid: Multigrid, norms: Sequence[float]) -> str:

@@ -78,13 +78,17 @@ class Stepper:
         self.mesh, self._time, self._comm = mesh, time, mesh.comm
         with mesh.comm.together():
             self._options = checked_options(options)
-            self._system = System(check_equations(equations, mesh.domain, {"t": time.start, RATE: 0.0}))
+            terms = check_equations(equations, mesh.domain, {"t": time.start, RATE: 0.0})
+            self._system = System(terms, self._options.is_fourth_order)
             self._follower = None
             if self._system.has_inertia and time.order > 2:
                 raise InputError(f"time.order must be 1 or 2 with an inertia, since {time.order} would let waves grow")
+            if time.coarse_steps:
+                self._options.require_second_order("time.coarse_steps")
             if time.coarse_steps and adapt:
                 raise InputError("time.coarse_steps freezes the fine detail, so the mesh cannot adapt")
             if adapt:
+                self._options.require_second_order("adapt in a time-dependent problem")
                 if adapt.truncation is not None:
                     raise InputError(
                         "adapt.truncation is for steady problems; in time, give a tolerance or an indicator"

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.fields.field import Field
 from amrmg.fields.grid import Floats
 from amrmg.fields.reductions import is_uniform, uniform
 from amrmg.fields.storage import Storage
@@ -103,11 +104,23 @@ class _Level:
 
     def residual(self, terms: Terms, operator: LevelOperator, out: Reals, scale: float) -> float:
         grid = self.layout.grid
-        geometry = grid.spacing[: grid.dimension].copy(), grid.shape - grid.period
-        radial = grid.domain.radial_power, float(grid.domain.lower[0])
-        wide = self._per_axis(terms.diffusion), self._per_axis(terms.velocity), self.values[terms.name]
-        narrow = operator.layout.blocks, operator.storage.flags, operator.reaction, operator.source
-        return kernels.residual(self.layout.blocks, *geometry, *radial, *wide, self._line, *narrow, out, scale)
+        return kernels.residual(
+            self.layout.blocks,
+            grid.spacing[: grid.dimension],
+            grid.shape - grid.period,
+            grid.domain.radial_power,
+            float(grid.domain.lower[0]),
+            self._per_axis(terms.diffusion),
+            self._per_axis(terms.velocity),
+            self.values[terms.name],
+            self._line,
+            operator.layout.blocks,
+            operator.storage.flags,
+            operator.reaction,
+            operator.source,
+            out,
+            scale,
+        )
 
 
 class FourthOrder:
@@ -119,7 +132,9 @@ class FourthOrder:
         self._equations, self._operators, self._comm = equations, operators, storage.comm
         self._points = point_values_of(storage)
         self.levels = [_Level(wide, equations) for wide in self._points.levels]
-        for name in equations[0].scope.fields:
+        for name, field in equations[0].scope.fields.items():
+            if not isinstance(field, Field):
+                raise UnsuitedError("solver.order = 4 takes its terms at cell centres, so none can be a FaceField")
             arrays = self._points.zeros()
             self._points.fill([operator.given[name] for operator in operators[0]], arrays)
             for level, array in zip(self.levels, arrays, strict=True):

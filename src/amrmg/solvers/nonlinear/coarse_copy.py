@@ -12,6 +12,7 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import from_regions
 from amrmg.operators.composite import field_arrays
 from amrmg.operators.nonlinear import State
+from amrmg.operators.pointwise import System
 from amrmg.solvers.compilation import load_kernels
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
 from amrmg.solvers.nonlinear.jacobian import assign
@@ -39,7 +40,9 @@ class CoarseCopy:
         given = dict(fields)
         fields.update({name: self._coarse_field(field) for name, field in given.items()})
         try:
-            self.engine = NonlinearEngine(full.system, self.mesh, full.options, full.profile)
+            # Tau brings the copy to the full problem's order.
+            system = System(full.system.equations) if full.system.fourth_order else full.system
+            self.engine = NonlinearEngine(system, self.mesh, replace(full.options, order=2), full.profile)
         finally:
             fields.update(given)
         self.engine.state.levels[0].tau = self._tau = [layout.zeros() for _ in full.system.names]

@@ -14,6 +14,7 @@ from amrmg.fields.storage import storage_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
+from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS
 from amrmg.operators.nonlinear import NonlinearOperator, State, average_down
 from amrmg.operators.pointwise import System
 from amrmg.operators.sampling import sample_cells
@@ -47,7 +48,8 @@ class NonlinearEngine:
         require_memory(mesh.comm, int(system_bytes_per_rank(system.equations, mesh)[mesh.comm.rank]), mesh.cells)
         self.uses_fas = options.nonlinear.startswith("fas")
         groups = ["core", *["convection"] * (system.ghosts > 1), *["interpolate"] * self.uses_fas]
-        self._compiling = load_kernels(mesh.comm, groups)
+        assert system.fourth_order == options.is_fourth_order
+        self._compiling = load_kernels(mesh.comm, groups + [KERNELS] * system.fourth_order)
         self.storage = storage_of(mesh, system.ghosts)
         self.state = NonlinearOperator(system, self.storage, options.threads, self.profile)
         self.jacobian = Jacobian(self.state, options)
@@ -112,7 +114,7 @@ class NonlinearEngine:
         linear = self.system.is_linear and not self.uses_fas
         start = "accommodative FMG, then " * (self.options.cycle == "FMG" and self.options.nonlinear == "fas")
         name = "" if linear else f"{_NAMES[self.options.nonlinear]} "
-        return f"{name}{start}{self.jacobian.preconditioner.describe()}"
+        return f"{DESCRIPTION * self.system.fourth_order}{name}{start}{self.jacobian.preconditioner.describe()}"
 
     def iterate(self, progress: Progress, *, is_guess: bool = True, first_norms: Doubles | None = None) -> None:
         """Improve the state. Impossible values in a guess that the user made are an InputError."""
