@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from amrmg.fields.reductions import largest_magnitude, worst_place
 from amrmg.kernels.compiled import Reals
+from amrmg.kernels.tables import UNCOVERED
 from amrmg.operators.composite import composite_residual
 from amrmg.operators.fourth_order.residual import FourthOrder
 from amrmg.operators.level import LevelOperator
@@ -72,6 +73,8 @@ class Iteration:
         norm = self.residual(self.levels, residuals, expected)
         if self.multigrid.method.traits.singular and (self.levels[0].convection or self.fourth) and norm < math.inf:
             self.dropped_mean = subtract_mean(operator, residuals) / self.scale
+            for level, array in zip(self.levels, residuals, strict=True) if self.fourth else ():
+                array *= level.storage.flags == UNCOVERED  # the test for round-off reads covered cells too
             return largest_magnitude(operator.storage.levels, residuals) / self.scale
         return norm
 
