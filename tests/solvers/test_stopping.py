@@ -5,7 +5,7 @@ import pytest
 from composite import as_vector
 from robustness import VORTEX, nested, wave
 
-from amrmg import ConvergenceError, Dirichlet, Equation, Hierarchy, Neumann, Robin, solve
+from amrmg import ConvergenceError, Dirichlet, Equation, Hierarchy, InputError, Neumann, Robin, solve
 
 SQUARE = nested((32, 32))
 
@@ -30,6 +30,7 @@ def test_the_round_off_floor_ends_the_solve_and_keeps_the_answer(terms):
         ({}, {"max_cycles": 2}, "after 2 cycles.*is still.*max_cycles is too low"),
         ({}, {"smoother": "jacobi", "omega": 1.9, "krylov": "none"}, "diverged.*omega set by hand"),
         ({"reaction": -8000}, {}, "indefinite"),
+        ({"boundary": Dirichlet(1e308)}, {}, "overflow double precision"),
         ({"diffusion": "where(x < 0.5, 0, 1)", "source": 1}, {}, "stalled.*x = 0\\.[0-4].*diffusion vanishes"),
     ],
 )
@@ -85,3 +86,9 @@ def test_the_units_of_a_wall_condition_do_not_matter(length, wall):
     equation = Equation(exact=f"1 - (x/{length})**2", boundary={"all": wall, "x_upper": Dirichlet(0)})
     result = solve(equation, Hierarchy(**nested((32, 32), (length, length))))
     assert result.summary()["fields"]["u"]["error_max"] < 1e-8
+
+
+@pytest.mark.parametrize("length", [1e-170, 1e170])
+def test_a_domain_whose_cells_have_no_area_in_doubles_is_refused(length):
+    with pytest.raises(InputError, match="choose other units"):
+        Hierarchy((0, 0), (length, length), (8, 8))

@@ -11,6 +11,7 @@ from amrmg import validation
 from amrmg.errors import InputError
 
 AXIS_NAMES = {"cartesian": ("x", "y", "z"), "axisymmetric": ("r", "z"), "spherical": ("r",)}
+_LARGEST_EXPONENT = 301
 _RADIAL_POWERS = {"cartesian": 0, "axisymmetric": 1, "spherical": 2}
 
 
@@ -55,6 +56,11 @@ class Domain:
         for axis, low, high in zip(self.axes, self.lower, self.upper, strict=True):
             if not 0 < high - low < math.inf:
                 raise InputError(f"upper must exceed lower, but along {axis} lower is {low:g} and upper is {high:g}")
+            if abs(math.log10(high - low)) * max(2, dimension + self.radial_power) > _LARGEST_EXPONENT:
+                raise InputError(
+                    f"upper - lower is {high - low:g} along {axis}, which puts areas or volumes out of the range of "
+                    "double precision; choose other units"
+                )
 
     @property
     def dimension(self) -> int:

@@ -94,7 +94,7 @@ class Multigrid:
         """Compute all coarse operators, stencils and factors from the coefficients, of which few may have changed."""
         links = [step.link for step in reversed(self.cycle.steps[self.base + 1 :])] + self._derived
         diagonal = self.method.traits.largest_diagonal(self.levels[-1].layout.grid)
-        self.unit = math.ldexp(1.0, math.frexp(diagonal)[1])
+        self.unit = math.ldexp(1.0, min(math.frexp(diagonal)[1], 1023))
         self._assemble(self.levels[-1], links, reaction_only)
 
     def assemble_level(self, level: Correction) -> None:

@@ -58,6 +58,8 @@ def at_round_off(multigrid: Multigrid, scale: float, target: float) -> bool:
 
 def likely_cause(multigrid: Multigrid, norms: Sequence[float]) -> str:
     options, traits = multigrid.method.options, multigrid.method.traits
+    if not math.isfinite(norms[0]):
+        return "the terms overflow double precision on these cells, so choose other units; or a Robin side is ill-posed"
     if math.isfinite(norms[-1]) and (len(norms) < 3 or _gain(norms, min(len(norms) - 2, 5)) < 0.5):
         return "max_cycles is too low for this tolerance"
     by_hand = [
