@@ -88,7 +88,7 @@ def test_past_the_critical_value_there_may_be_no_solution(method):
     [
         ({"diffusion": "u**2.5", "boundary": Dirichlet("300 + 300*x")}, 300 * (2**4.5 - 1) / (2**3.5 - 1) * 3.5 / 4.5),
         ({"source": "8 - u**3", "boundary": Neumann(0)}, 2),
-        ({"source": 1, "boundary": {"x_lower": Neumann(0), "x_upper": Neumann("-1e-8*u**4")}}, 100 + 1 / 3),
+        ({"source": 1, "boundary": {"x_lower": Neumann(0), "x_upper": Neumann("-1e-4*u**4")}}, 10 + 1 / 3),
     ],
     ids=["conduction", "reaction", "radiation"],
 )
