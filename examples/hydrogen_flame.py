@@ -3,9 +3,10 @@
 Cantera gives the chemistry and the transport properties. amrmg gives the refined grid and its ranks, implicit
 diffusion and convection of heat and of every species, and the velocity, from a projection onto
 
-    du/dx = -(1/rho) Drho/Dt,
+    d(rho u)/dx = -drho/dt,
 
-which keeps the pressure constant. Fresh gas enters at the speed at which the flame burns it, until nothing changes.
+where the density is that of the gas at constant pressure.
+Fresh gas enters at the speed at which the flame burns it, until nothing changes.
 
     pip install cantera
     mpirun -n 2 python examples/hydrogen_flame.py
@@ -22,9 +23,10 @@ PRESSURE, INLET_TEMPERATURE, MIXTURE = cantera.one_atm, 300.0, "H2:2, O2:1, N2:3
 LENGTH, BASE_CELLS = 4e-3, 64
 # Level n + 1 covers the places where the temperature rises faster than entry n, in kelvin per metre.
 STEEP = (3e5, 1e6)
-TIME_STEP, STEPS_PER_REGRID, MOST_REGRIDS, SETTLED = 6e-6, 15, 30, 2e-3
+TIME_STEP, STEPS_PER_REGRID, MOST_REGRIDS, SETTLED = 3e-6, 20, 30, 2e-3
 # The first guess ignites within a microsecond, so the steps start short and grow.
-FIRST_STEP, GROWTH, STEPS_PER_JACOBIAN = 2e-7, 1.25, 3
+FIRST_STEP, GROWTH = 2e-7, 1.25
+FROZEN_BELOW = 301.0
 
 
 def fresh_gas():
@@ -129,7 +131,7 @@ class Flame:
             self.keep_flux(k)
         outflow = {"x_lower": amrmg.Neumann(0), "x_upper": amrmg.Dirichlet(0)}
         self.projection = amrmg.Solver(amrmg.Equation(boundary=outflow), grid.mesh, rtol=1e-5)
-        self.potential, self.steps, self.speed = amrmg.Field(grid.mesh), 0, 0.0
+        self.potential, self.last_step, self.speed = amrmg.Field(grid.mesh), None, 0.0
 
     def keep_flux(self, k):
         """An unknown's diffusive flux at the cell centres, and its divergence."""
@@ -144,17 +146,15 @@ class Flame:
         self.keep_flux(k)
         return self.grid.values(self.unknowns[k]) - old
 
-    def velocity(self, density, rates):
-        """`rates` are those that a parcel of gas sees. Its volume grows with its temperature and its moles."""
-        grid, weights = self.grid, self.mixture.weights
-        expansion = rates[:, 0] / self.states[:, 0] + (rates[:, 1:] @ (1 / weights)) / (
-            self.states[:, 1:] @ (1 / weights)
-        )
-        velocity = amrmg.FaceField(grid.mesh)
-        velocity.load([[[np.full(box.cells + 1, self.speed)] for box in boxes] for boxes in grid.mesh.local_boxes])
-        self.projection.update(diffusion=grid.field(1 / density))
-        self.projection.project(velocity, grid.field(expansion), self.potential)
-        return grid.centred(velocity)
+    def mass_flux(self, density):
+        """Uniform inflow, projected onto the expansion of the gas in the last step."""
+        grid, inflow = self.grid, self.mixture.fresh_density * self.speed
+        flux = amrmg.FaceField(grid.mesh)
+        flux.load([[[np.full(box.cells + 1, inflow)] for box in boxes] for boxes in grid.mesh.local_boxes])
+        if self.last_step:
+            old_density, dt = self.last_step
+            self.projection.project(flux, grid.field((old_density - density) / dt), self.potential)
+        return grid.centred(flux)
 
     def step(self, dt):
         grid, mixture, states, fuel = self.grid, self.mixture, self.states, self.mixture.fuel
@@ -167,22 +167,17 @@ class Flame:
         # Mixture-averaged fluxes do not add up to zero, so every species takes its share of a correction.
         correction, source = -fluxes[:, 1:].sum(axis=1, keepdims=True), capacity * chemistry
         source[:, 1:] += states[:, 1:] * divergences[:, 1:].sum(axis=1, keepdims=True)
-        gradients, carriers = -fluxes / diffusion, correction.repeat(states.shape[1], axis=1)
+        carriers = correction.repeat(states.shape[1], axis=1)
         carriers[:, 0] = (heats * (fluxes + correction * states)).sum(axis=1)
-        velocity = self.velocity(density, (source - divergences - carriers * gradients) / capacity)
-        carriers += capacity * velocity[:, None]
+        carriers += capacity * (self.mass_flux(density) / density)[:, None]
 
         change = np.zeros_like(states)
         for k in mixture.carried:
             change[:, k] = self.transport(k, dt, capacity[:, k], diffusion[:, k], carriers[:, k], source[:, k])
-        if dt < TIME_STEP or self.steps % STEPS_PER_JACOBIAN == 0:
-            # Covered cells only follow the finer ones.
-            jacobians = np.zeros((*states.shape, states.shape[1]))
-            for cell in np.flatnonzero(grid.uncovered):
-                jacobians[cell] = mixture.jacobian(states[cell])
-            self.damping = np.linalg.inv(np.eye(states.shape[1]) - dt * jacobians)
-        self.states = np.maximum(states + np.einsum("cij,cj->ci", self.damping, change), 0)
-        self.steps += 1
+        # Covered cells only follow the finer ones, and cold gas does not react.
+        for cell in np.flatnonzero(grid.uncovered & (states[:, 0] > FROZEN_BELOW)):
+            change[cell] = np.linalg.solve(np.eye(states.shape[1]) - dt * mixture.jacobian(states[cell]), change[cell])
+        self.states, self.last_step = np.maximum(states + change, 0), (density, dt)
 
 
 def flame_speed():
