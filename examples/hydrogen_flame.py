@@ -23,7 +23,7 @@ PRESSURE, INLET_TEMPERATURE, MIXTURE = cantera.one_atm, 300.0, "H2:2, O2:1, N2:3
 LENGTH, BASE_CELLS = 4e-3, 64
 # Level n + 1 covers the places where the temperature rises faster than entry n, in kelvin per metre.
 STEEP = (3e5, 1e6)
-TIME_STEP, STEPS_PER_REGRID, MOST_REGRIDS, SETTLED = 3e-6, 20, 30, 2e-3
+TIME_STEP, STEPS_PER_REGRID, MOST_REGRIDS, SETTLED = 3e-6, 20, 30, 3e-3
 # The first guess ignites within a microsecond, so the steps start short and grow.
 FIRST_STEP, GROWTH = 2e-7, 1.25
 FROZEN_BELOW = 301.0
@@ -198,7 +198,7 @@ def flame_speed():
                 f"{1e3 * time:.2f} ms, {len(x)} cells on {len(grid.mesh.levels)} levels: {flame.speed:.4f} m/s",
                 flush=True,
             )
-        if len(speeds) > 2 and np.ptp(speeds[-3:]) < SETTLED * flame.speed:
+        if len(speeds) > 1 and abs(speeds[-1] - speeds[-2]) < SETTLED * flame.speed:
             return flame.speed
     raise RuntimeError("the flame has not settled")
 

@@ -134,7 +134,7 @@ def test_fields_are_refused_where_they_make_no_sense():
     for terms, message in [
         ({"reaction": on_faces}, "needs a Field and not a FaceField"),
         ({"diffusion": on_faces, "source": "-u**3"}, "only in one steady linear equation"),
-        ({"boundary": Robin(on_cells, 1)}, "cannot refer to a Field"),
+        ({"boundary": Robin(on_cells, 1)}, "cannot depend on a field"),
         ({"diffusion": faces(host_mesh(), quadratic)}, "must live on the mesh"),
         ({"diffusion": faces(mesh, lambda x, _: 0.5 - x)}, "must not be negative"),
         ({"diffusion": cells(mesh, lambda x, _: np.where(x > 0.5, np.nan, 1))}, "must be finite"),

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from amrmg.fields.faces import FaceField, average_faces_down, components
 from amrmg.fields.field import Field, contents, copy_level, copy_values
 from amrmg.fields.storage import Storage, storage_of
@@ -50,8 +48,7 @@ def take_faces(
     for number, level in enumerate(levels):
         sides = level.sides
         for side, span in sides.wall_spans.items():
-            faces = sides.cells[span] + np.maximum(sides.steps[span], 0)
-            sides.on_walls[side][name] = by_axis[side >> 1][number][faces]
+            sides.on_walls[side][name] = by_axis[side >> 1][number].take(sides.faces[span])
         if diffuses:
             sides.given = level.given
         if level.interface and diffuses:

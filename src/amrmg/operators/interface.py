@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -19,6 +20,7 @@ from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.regions import flag_regions
 from amrmg.kernels.sides import ACROSS, ALONG, COARSE_CELL, FACES, FIRST_FACE, FIRST_TERM, INWARD, TERMS
 from amrmg.kernels.simd import LANES, pad
+from amrmg.kernels.surveys import keep_same_medium
 from amrmg.kernels.tables import STRIDE
 from amrmg.operators import jumps
 from amrmg.operators.sides import Sides
@@ -68,6 +70,7 @@ class Interface:
         self.coarse_source = Snapshot(self.rim_to_coarse)
         self._faces_from_coarse: dict[int, CopyPlan] = {}
         self._given: dict[str, Doubles] = {}  # coarse values of the fields that the diffusion refers to
+        self._squares: dict[tuple[int, bool], NDArray[np.int64]] = {}
         self._patterns: list[NDArray[np.int64]] | None = None
 
     @cached_property
@@ -96,24 +99,33 @@ class Interface:
             self._faces_from_coarse[face_axis].run(coarse, values)
         self.sides.beyond[key] = values[_places(table, on_faces=face_axis is not None)].repeat(table[:, FACES])
 
+    @cached_property
+    def _uncovered_patterns(self) -> NDArray[np.int64]:
+        table = self.coarse_faces
+        usable = self.usable[table[:, [COARSE_CELL]] + table[:, [ALONG, ACROSS]] @ OFFSETS.T] != 0
+        return np.asarray(usable @ (1 << np.arange(len(OFFSETS))))
+
     def _usable_patterns(self, diffusion: Sequence[Term]) -> list[NDArray[np.int64]]:
         patterns, start = [], 0
         for side, cells in self._cells.items():
-            table = self.coarse_faces[start : start + len(cells)]
-            start += len(cells)
-            steps = table[:, [ALONG, ACROSS]] @ OFFSETS.T
-            usable = self.usable[table[:, [COARSE_CELL]] + steps] != 0
+            rows = slice(start, start := start + len(cells))
+            patterns.append(self._uncovered_patterns[rows].copy())
             for term in dict.fromkeys(diffusion[axis] for axis in _TANGENTS[side >> 1] if axis < len(diffusion)):
                 # Of a FaceField, the faces parallel to this one lie within the layers that cross it.
                 keys = self.sides.field_keys(term, side >> 1)
                 if keys is not None:
-                    given = {
-                        name: _filled(self._given[key][_places(table, on_faces=key != name)[:, None] + steps])
-                        for name, key in keys.items()
-                    }
-                    usable &= self._same_medium(term, cells, _TANGENTS[side >> 1], given)
-            patterns.append(usable @ (1 << np.arange(len(OFFSETS))))
+                    given = {name: self._around(key, rows, on_faces=key != name) for name, key in keys.items()}
+                    values = self._on_squares(term, cells, _TANGENTS[side >> 1], given)
+                    keep_same_medium(values, jumps.STEEP, math.exp(jumps.NOTICEABLE), patterns[-1])
         return patterns
+
+    def _around(self, key: str, rows: slice, *, on_faces: bool) -> Floats:
+        """A field in the square of cells around each of these coarse faces."""
+        table, values = self.coarse_faces[rows], self._given[key]
+        if (rows.start, on_faces) not in self._squares:
+            steps = table[:, [ALONG, ACROSS]] @ OFFSETS.T
+            self._squares[rows.start, on_faces] = _places(table, on_faces=on_faces)[:, None] + steps
+        return _filled(values.take(self._squares[rows.start, on_faces]))
 
     def choose_stencils(self, diffusion: Sequence[Term]) -> None:
         """Interpolate from uncovered coarse cells only, and never across a jump of the diffusion."""
@@ -136,22 +148,17 @@ class Interface:
             weights += [weight for _, weight in found]
         self._offsets, self._weights = np.concatenate(offsets), pad(np.concatenate(weights))
 
-    def _same_medium(
+    def _on_squares(
         self, diffusion: Term, cells: NDArray[np.int64], tangents: tuple[int, int], given: Mapping[str, Floats]
-    ) -> NDArray[np.bool_]:
+    ) -> Floats:
         grid, size = self.transfer.coarse.grid, 2 * REACH + 1
         steps = np.arange(-REACH, REACH + 1)
         index = [cells[:, axis, None, None] for axis in range(3)]
         index[tangents[0]], index[tangents[1]] = index[tangents[0]] + steps, index[tangents[1]] + steps[:, None]
         values = diffusion.at([grid.centres(axis, index[axis]) for axis in range(grid.dimension)], given)
-        logs = np.broadcast_to(jumps.logarithm(values), (len(cells), size, size))
-        if jumps.is_gentle(logs):
-            return np.ones((1, 1), dtype=bool)
-        along, across = (_reachable(jumps.jumps_between(line)) for line in (logs[:, REACH], logs[:, :, REACH]))
-        mixed = logs - logs[:, [REACH]] - logs[:, :, [REACH]] + logs[:, REACH, REACH, None, None]
-        return np.asarray(
-            (along[:, None] & across[:, :, None] & (abs(mixed) < np.log(jumps.STEEP))).reshape(len(cells), -1)
-        )
+        squares = np.empty((len(cells), size, size))
+        squares[...] = values
+        return squares.reshape(len(cells), -1)
 
     def set_conductance(self, diffusion: Sequence[Doubles]) -> None:
         self.sides.put_in_series(diffusion)
@@ -200,9 +207,3 @@ def _filled(values: Floats) -> Floats:
                 for outer, inner in ((REACH + step, REACH + step - 1), (REACH - step, REACH - step + 1)):
                     np.copyto(lines[outer], lines[inner], where=np.isnan(lines[outer]))
     return squares
-
-
-def _reachable(jumps_on_line: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Which cells of a line have no jump between them and the middle one."""
-    crossed = np.hstack([np.zeros((len(jumps_on_line), 1), dtype=np.int64), jumps_on_line.cumsum(axis=1)])
-    return np.asarray(crossed == crossed[:, [REACH]])

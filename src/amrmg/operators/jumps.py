@@ -10,17 +10,18 @@ from amrmg.fields.grid import Floats
 # Neighbouring values that differ by this factor are a jump wherever they are.
 STEEP = 4.0
 # A smaller change is one if it exceeds this fraction and is STEEP times any other change nearby.
-_NOTICEABLE = 0.01
+NOTICEABLE = 0.01
 
 
 def stands_out(change: Floats, usual: Floats) -> NDArray[np.bool_]:
     """Whether a change of the logarithm is a jump, next to the `usual` one nearby."""
-    return np.asarray((change > np.log(STEEP)) | (change > STEEP * usual + _NOTICEABLE))
+    return np.asarray((change > np.log(STEEP)) | (change > STEEP * usual + NOTICEABLE))
 
 
-def is_gentle(logs: Floats) -> bool:
-    """Whether neighbours differ too little for any jump, along all axes but the first."""
-    return all(abs(np.diff(logs, axis=axis)).max() <= _NOTICEABLE for axis in range(1, logs.ndim))
+def is_gentle(values: Floats) -> bool:
+    """Whether neighbours along the last axis differ too little for any jump."""
+    before, after = values[..., :-1], values[..., 1:]
+    return bool((after <= (1 + NOTICEABLE) * before).all() and (before <= (1 + NOTICEABLE) * after).all())
 
 
 def logarithm(values: Floats) -> Floats:

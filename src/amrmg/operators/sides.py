@@ -9,6 +9,7 @@ fluxes of one medium to a cell of the other.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,7 +79,7 @@ class Sides:
         self._normals: dict[tuple[int, int], list[Floats]] = {}
         self._wall_points: dict[int, list[Floats]] = {}
 
-    @property
+    @cached_property
     def faces(self) -> Indices:
         """Where each face's coefficients are stored."""
         return np.asarray(self.cells + np.maximum(self.steps, 0))
@@ -142,9 +143,9 @@ class Sides:
                 if keys is None:
                     continue
                 values = self._along_normal(term, keys, side, span, is_wall)
-                logs = jumps.logarithm(values)
-                if jumps.is_gentle(logs):
+                if jumps.is_gentle(values):
                     continue
+                logs = jumps.logarithm(values)
                 if any(key != name for name, key in keys.items()):
                     self._rough[span.start] = _jumps_of_faces(values, logs, None if is_wall else self.ratio[side >> 1])
                     continue
@@ -159,10 +160,11 @@ class Sides:
         count = 4 if is_wall and not keys else 3
         points, given = self._normal_points(side, span, is_wall, count), {}
         for name, key in keys.items():
-            first = self.cells[span] + (key != name) * np.maximum(self.steps[span], 0)
-            reached = np.minimum(np.arange(count)[:, None], self.layout.blocks[self.block[span], EXTENT + (side >> 1)])
-            inside = self.given[key].take(first - self.steps[span] * reached)
-            given[name] = (inside if is_wall else np.vstack([self.beyond[key][span], inside])).T
+            first, steps = (self.cells if key == name else self.faces)[span], self.steps[span]
+            # A block that is one cell thick ends sooner.
+            thick = self.layout.blocks[:, EXTENT + (side >> 1)].take(self.block[span]) > 1
+            inside = [self.given[key].take(at) for at in (first, first - steps, first - steps * (1 + thick))]
+            given[name] = np.array(inside if is_wall else [self.beyond[key][span], *inside]).T
         shape = span.stop - span.start, count + (not is_wall)
         return np.broadcast_to(self.values(term, points, given), shape)
 
@@ -187,7 +189,7 @@ class Sides:
             rough, inside, _ = self._rough[span.start]
             values = diffusion[self.side[span.start] >> 1]
             if not is_uniform(values):
-                values[(self.cells[span] + np.maximum(self.steps[span], 0))[rough]] = inside[rough]
+                values[self.faces[span][rough]] = inside[rough]
         for is_wall, spans in enumerate((self.open_spans, self.wall_spans)):
             for side, span in spans.items():
                 axis = side >> 1
@@ -211,8 +213,7 @@ class Sides:
                 self.own[span], self.inner[span], self.gain[span] = own, inner, gain if is_wall else own
 
     def _is_rough(self, span: slice, diffusion: Doubles) -> NDArray[np.bool_]:
-        faces = self.cells[span] + np.maximum(self.steps[span], 0)
-        face, next_face = diffusion[faces], diffusion[faces - self.steps[span]]
+        face, next_face = diffusion.take(self.faces[span]), diffusion.take(self.faces[span] - self.steps[span])
         steep = (face > jumps.STEEP * next_face) | (next_face > jumps.STEEP * face)
         return np.asarray(steep | self._rough[span.start][0] if span.start in self._rough else steep)
 

@@ -108,11 +108,9 @@ class TermReader:
         if key != "source" and (gradients := sorted(term.needs & self.scope.gradients.keys())):
             raise InputError(f"{term.name} uses {gradients[0]}, but only a source may depend on gradients")
         fields = [self.scope.fields[name] for name in term.needs & self.scope.fields.keys()]
-        if fields and key.endswith((".robin.value", ".robin.derivative")):
-            raise InputError(f"{term.name} cannot refer to a Field; only the condition's `equals` can")
         if any(map(_is_face_field, fields)) and not key.startswith(("diffusion", "velocity", "boundary")):
             raise InputError(f"{term.name} lives in cells, so it needs a Field and not a FaceField")
-        if term.form.constant is not None:
+        if term.form.constant is not None and not 0 <= term.form.constant < np.inf:
             term.at([np.array([low]) for low in self.domain.lower])
         return term
 

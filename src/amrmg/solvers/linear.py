@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from amrmg.errors import ConvergenceError, InputError
+from amrmg.expressions import Expression
 from amrmg.fields.field import Field, contents, copy_level, copy_values, wrap
 from amrmg.fields.reductions import largest_magnitude, worst_place
 from amrmg.fields.storage import LevelRange, storage_of
@@ -50,6 +51,7 @@ class LinearEngine:
             storage = LevelRange(storage, *levels)
         self._on_patches = bool(storage.layouts[0].all_cells < storage.layouts[0].grid.shape.prod(dtype=float))
         self.operator = CompositeOperator(storage, self._options.threads)
+        self._sampled_source: Expression | None = None
         self._take_fields(set(terms.scope.fields))
         method = self._take_coefficients()
         if method.dtype == np.float64 and mesh.cells > _TRIFLING_CELLS:
@@ -107,14 +109,23 @@ class LinearEngine:
                 multigrid.read_terms()
             else:
                 self._build(method)
-        self._set_data()
+        if terms.source.form is self._sampled_source and terms.source.form.variables <= set(terms.scope.axes):
+            with self.mesh.comm.together():
+                for level in self.operator.levels:
+                    level.sides.set_wall_data(terms.walls)
+            self._coarse_walls_are_set = False
+            self._source_is_given |= self._removed_mean != 0  # it was shifted, so it is sampled again when needed
+        else:
+            self._set_data()
         self._take_order()
 
     def describe(self) -> str:
         return DESCRIPTION * bool(self.fourth) + self.multigrid.describe()
 
     def _set_data(self) -> None:
+        self._sampled_source = None
         self.operator.set_data(self._terms)
+        self._sampled_source = self._terms.source.form
         self._removed_mean, self._source_is_given, self._balance_is_unjudged = 0.0, False, False
         self.source_noise, self._coarse_walls_are_set = 0.0, False
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
-from amrmg.fields.reductions import is_uniform
+from amrmg.fields.reductions import is_uniform, uniform
 from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.surveys import widen_range
 from amrmg.operators.level import LevelOperator
 
 _TINY = 1e-300
@@ -79,6 +80,12 @@ def _widen(bounds: Floats, values: Floats) -> None:
     np.maximum(bounds, (-values.min(), values.max()), out=bounds)
 
 
+def _extremes(layout: Layout, array: Doubles, face_axis: int | None) -> Floats:
+    least, most = uniform(np.inf), uniform(-np.inf)
+    widen_range(layout.blocks, -1 if face_axis is None else face_axis, array, least, most)
+    return np.array([least.min(), most.max()])
+
+
 def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
     grid = levels[0].layout.grid
     pairs = [] if isotropic else list(combinations(range(grid.dimension), 2))
@@ -87,8 +94,8 @@ def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
     firmness = np.zeros(6)
     for level in levels:
         for number, (array, face_axis) in enumerate(level.coefficients()):
-            for (values,) in _chunks(level.layout, [array], face_axis):
-                _widen(bounds[number], values)
+            if is_uniform(array) or level.layout.cells:
+                _widen(bounds[number], array if is_uniform(array) else _extremes(level.layout, array, face_axis))
         for number, (a, b) in enumerate(pairs, 1 + 2 * dimension):
             for first, second in _chunks(level.layout, [level.diffusion[a], level.diffusion[b]]):
                 _widen(bounds[number], np.log(first + _TINY) - np.log(second + _TINY))
