@@ -35,7 +35,7 @@ def seconds(work):
 
 
 def update_costs():
-    print("| Cells | Diffusion | Update | Solve | Ratio |\n|---|---|--:|--:|--:|")
+    print("| Cells | Diffusion | Update | Next solve | Ratio | A further solve |\n|---|---|--:|--:|--:|--:|")
     for cells, dimension in ((512, 2), (64, 3)):
         mesh = mesh_of(cells, dimension)
         for kind in (amrmg.Field, amrmg.FaceField):
@@ -43,13 +43,12 @@ def update_costs():
             solver = amrmg.Solver(
                 amrmg.Equation(diffusion=diffusion, source=1, boundary=amrmg.Dirichlet(0)), mesh, rtol=1e-9
             )
-            # The coarse operators are derived in the first solve after an update, and are counted as part of it.
+            # The first solve after an update derives the coarse operators, and a further one does not.
             rounds = [[seconds(work) for work in (solver.update, solver.solve, solver.solve)] for _ in range(4)]
             update, first, solve = np.min(rounds, axis=0)
-            update += first - solve
             print(
-                f"| {cells}^{dimension} on each of 2 levels | {kind.__name__} | {1e3 * update:.1f} ms "
-                f"| {1e3 * solve:.1f} ms | {update / solve:.2f} |"
+                f"| {cells}^{dimension} on each of 2 levels | {kind.__name__} | {1e3 * update:.0f} ms "
+                f"| {1e3 * first:.0f} ms | {update / first:.2f} | {1e3 * solve:.0f} ms |"
             )
 
 
