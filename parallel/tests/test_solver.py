@@ -80,7 +80,7 @@ def test_distributed_coarse_grids_and_idle_ranks(arguments):
 def test_hard_problems(name):
     def first_cycles(comm):
         with pytest.raises(ConvergenceError) as caught:
-            replace(CASES[name], options={"max_cycles": 3}).solve(comm=comm, max_box=16)
+            replace(CASES[name], options={"max_cycles": 3, "rtol": 0}).solve(comm=comm, max_box=16)
         return caught.value.result
 
     assert_same_bits(first_cycles)
