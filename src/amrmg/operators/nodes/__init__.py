@@ -1,0 +1,1 @@
+"""The node-centred discretisation: finite differences on lists of nodes."""

@@ -1,0 +1,57 @@
+"""The formulas that the node-centred equations and their Jacobian are made of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from amrmg.expressions import variable
+from amrmg.operators.pointwise import System
+from amrmg.operators.terms import Term
+
+
+@dataclass(frozen=True)
+class OpenWall:
+    """A Neumann or Robin side: the outward derivative, the flux into the domain, and their slopes by the unknown."""
+
+    derivative: Term
+    derivative_slope: Term
+    inflow: Term
+    inflow_slope: Term
+
+
+class Forms:
+    """0 = div(conductivity grad potential) + supply, where the supply includes convection."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.terms = system, system.equations[0]
+        terms, name = self.terms, self.terms.name
+        self.name, self.gradients = name, [f"{name}_{axis}" for axis in system.scope.axes]
+        supply = system.supplies[0].form
+        for speed, gradient in zip(terms.velocity, self.gradients, strict=False):
+            supply = supply - speed.form * variable(gradient)
+        self.supply = terms.source.like(supply)
+        self.supply_slope = self.supply.slope(name)
+        self.gradient_slopes = {
+            axis: self.supply.slope(gradient)
+            for axis, gradient in enumerate(self.gradients)
+            if gradient in self.supply.needs
+        }
+        self.potential = terms.potential or terms.source.like(variable(name))
+        self.potential_slope = self.potential.slope(name)
+        self.conductivity = terms.conductivity or terms.diffusion
+        self.conductivity_slopes = [term.slope(name) for term in self.conductivity]
+        self.set_walls: dict[int, Term] = {}
+        self.open_walls: dict[int, OpenWall] = {}
+        for side, wall in terms.walls.items():
+            if wall.derivative.form.constant == 0:
+                self.set_walls[side] = wall.equals.like(wall.equals.form / wall.value.form)
+            else:
+                outward = wall.equals.like((wall.equals.form - wall.value.form * variable(name)) / wall.derivative.form)
+                inflow = outward.like(terms.diffusion[side // 2].form * outward.form)
+                self.open_walls[side] = OpenWall(outward, outward.slope(name), inflow, inflow.slope(name))
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether adding a constant to the unknown changes no equation."""
+        slopes = [self.supply_slope, *(wall.derivative_slope for wall in self.open_walls.values())]
+        return not self.set_walls and all(slope.form.constant == 0 for slope in slopes)
