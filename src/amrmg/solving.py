@@ -16,10 +16,12 @@ from amrmg.adapt.options import INDICATORS, Adapt
 from amrmg.adapt.stages import StagedProblem
 from amrmg.errors import InputError
 from amrmg.fields.field import Field
+from amrmg.geometry.domain import refuse_nodes
 from amrmg.io.checkpoint import Checkpoint, read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.operators.pointwise import System
 from amrmg.operators.terms import Equations, check_equations
+from amrmg.solvers.centering import require_cell_options
 from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.nonlinear.branch import BranchFollower
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
@@ -81,6 +83,8 @@ def solve_steady(
         return Solver(equations, mesh, **options).solve(_on(mesh, guess), monitor=monitor)
     with mesh.comm.together():
         checked = checked_options(dict(options))
+        refuse_nodes(mesh.domain, "continuation" if continuation else "adapt, or a tolerance,")
+        require_cell_options(checked)
     monitor = guarded(monitor, mesh.comm)
     if continuation:
         if adapt:

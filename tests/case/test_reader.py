@@ -61,17 +61,6 @@ def test_refusals_name_the_key(setting, words):
     assert words in str(refusal.value)
 
 
-@pytest.mark.parametrize(
-    "setting",
-    [
-        "domain.centering=node",
-    ],
-)
-def test_planned_keys_are_refused(setting):
-    with pytest.raises(InputError, match=rf"^{setting.split('.')[0]}.* not supported"):
-        parse_case(SQUARE, [setting])
-
-
 def test_planned_keys_may_state_the_present_behaviour():
     case = parse_case(SQUARE, ["domain.centering=cell", "equation.u.capacity=1"])
     assert (case.domain, case.solver_options) == (parse_case(SQUARE).domain, {})

@@ -10,6 +10,7 @@ from amrmg.fields.field import Field, contents, wrap
 from amrmg.fields.pairing import Pairing, interior
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.boxes import intersect, volumes
+from amrmg.geometry.domain import refuse_nodes
 from amrmg.geometry.search import overlaps
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
@@ -27,6 +28,7 @@ def migrate(fields: Sequence[Field], new_mesh: Hierarchy) -> tuple[list[Field], 
     if not fields:
         return [], 0
     old_mesh = fields[0].mesh
+    refuse_nodes(old_mesh.domain, "moving a solution to another mesh, as in a restart with other patches,")
     if any(field.mesh is not old_mesh for field in fields):
         raise InputError("fields that migrate together must share one mesh")
     if old_mesh.domain != new_mesh.domain or (old_mesh.ratio != new_mesh.ratio).any():

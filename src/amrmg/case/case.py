@@ -17,7 +17,7 @@ from amrmg.parallel.communicator import Communicator
 from amrmg.solvers.options import Continuation
 from amrmg.stepping.options import Time
 
-DOMAIN_KEYS = ("lower", "upper", "cells", "coordinates")
+DOMAIN_KEYS = ("lower", "upper", "cells", "coordinates", "centering")
 MESH_KEYS = ("ratio", "max_box", "partitioner", "refine")
 
 

@@ -21,18 +21,30 @@ from amrmg.case.templates import BUILT_IN, template_text
 from amrmg.errors import InputError
 from amrmg.expressions import check_parameters
 from amrmg.expressions.syntax import RESERVED
-from amrmg.geometry.domain import Domain
+from amrmg.geometry.domain import Domain, refuse_nodes
 from amrmg.mesh.refinement import Refinement
 from amrmg.operators.equation import Equation
 from amrmg.operators.terms import check_equations
 from amrmg.parallel.communicator import Communicator
+from amrmg.solvers.centering import require_supported
 from amrmg.solvers.options import Continuation, Options
 from amrmg.stepping.options import Time
 
 T = TypeVar("T")
 
 FORMATS = ("hdf5", "plotfile", "png")
-TERM_KEYS = ("inertia", "initial_rate", "capacity", "diffusion", "velocity", "reaction", "source", "exact", "initial")
+TERM_KEYS = (
+    "inertia",
+    "initial_rate",
+    "capacity",
+    "diffusion",
+    "potential",
+    "velocity",
+    "reaction",
+    "source",
+    "exact",
+    "initial",
+)
 
 _MOST_SNAPSHOTS = 99_999
 _COMMAND_LINE_OPTIONS = ("threads", "profile")
@@ -84,14 +96,16 @@ def parse_case(
     if case.continuation:
         case.continuation.require_among(parameters)
     scalars = {"t": time.start} if time else {}
-    check_equations(equations, case.domain, scalars)
+    require_supported(Options(**case.solver_options), check_equations(equations, case.domain, scalars), case.domain)
+    if case.adapt or case.continuation:
+        refuse_nodes(domain, "[adapt]" if case.adapt else "[continuation]")
     if case.adapt is not None:
         check_goal(case.adapt, case.domain, unknowns, parameters, scalars)
     return case
 
 
 def _read_domain(root: Table) -> Domain:
-    table = root.table("domain", required=("lower", "upper", "cells"), optional=("coordinates",))
+    table = root.table("domain", required=("lower", "upper", "cells"), optional=("coordinates", "centering"))
     with naming_keys((table.key, DOMAIN_KEYS)):
         return Domain(**table.entries)
 

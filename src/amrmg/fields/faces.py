@@ -13,6 +13,7 @@ from amrmg.fields.field import Field, contents, patch_view
 from amrmg.fields.host_arrays import copy_host_arrays
 from amrmg.fields.layout import Layout
 from amrmg.fields.storage import Storage, storage_of
+from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.patch import Patch
@@ -28,6 +29,7 @@ class FaceField:
     def __init__(self, mesh: Hierarchy) -> None:
         if not isinstance(mesh, Hierarchy):
             raise InputError(f"a FaceField needs a Hierarchy, not {type(mesh).__name__}")
+        refuse_nodes(mesh.domain, "a FaceField")
         self.mesh = mesh
         self._storage = storage_of(mesh)
         self._components = [[layout.zeros() for layout in self._storage.layouts] for _ in mesh.domain.axes]

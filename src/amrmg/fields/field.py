@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 from amrmg.errors import InputError
 from amrmg.fields.host_arrays import copy_host_arrays
 from amrmg.fields.layout import Layout
+from amrmg.fields.nodes import cell_means, touched_nodes, uncovered_extreme, with_values
 from amrmg.fields.picture import gather_section
 from amrmg.fields.reductions import integral
 from amrmg.fields.storage import Storage, storage_of
+from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
@@ -27,7 +29,8 @@ class Field:
     """Values at the cell centres of every patch, zero at first. A patch's values exist only on its owner.
 
     `field[patch]` is a NumPy view indexed [i, j, k]. `min`, `max` and `integral` are collective, and use only
-    cells that no finer level covers.
+    cells that no finer level covers. On a node-centred mesh a patch has a value at every corner of its cells, so
+    neighbours repeat the nodes that they share.
     """
 
     def __init__(self, mesh: Hierarchy) -> None:
@@ -44,9 +47,9 @@ class Field:
         self[patch][...] = values
 
     def uncovered(self, patch: Patch) -> NDArray[np.bool_]:
-        """True in the cells of the patch that no finer level covers."""
-        flags = [level.flags for level in self._storage.levels]
-        return np.asarray(patch_view(self.mesh, self._storage, flags, patch) == UNCOVERED)
+        """True in the cells of the patch that no finer level covers; or at their corners, for nodes."""
+        cells = uncovered_cells(self, patch)
+        return touched_nodes(cells) if self.mesh.domain.centering == "node" else cells
 
     def load(self, arrays: Any, *, ghosts: int | Sequence[int] = 0) -> Field:
         """Take the values of `arrays[level][n]`, the array of `mesh.local_boxes[level][n]`. Collective.
@@ -54,23 +57,27 @@ class Field:
         Each is indexed [i, j, k], in any memory order, and has `ghosts` further cells on every side, which are
         ignored. Returns this field.
         """
+        refuse_nodes(self.mesh.domain, "Field.load")
         layouts = self._storage.layouts
         copy_host_arrays(self.mesh, layouts, [self._arrays], arrays, ghosts, on_faces=False, to_host=False)
         return self
 
     def store(self, arrays: Any, *, ghosts: int | Sequence[int] = 0) -> None:
         """The reverse of `load`. The arrays' ghost cells keep their values."""
+        refuse_nodes(self.mesh.domain, "Field.store")
         layouts = self._storage.layouts
         copy_host_arrays(self.mesh, layouts, [self._arrays], arrays, ghosts, on_faces=False, to_host=True)
 
     def to_vector(self) -> NDArray[np.float64]:
         """This rank's uncovered cells, in the order that `from_vector` and a solver's SciPy operators take."""
+        refuse_nodes(self.mesh.domain, "Field.to_vector")
         return gather_uncovered(self._storage, self._arrays)
 
     @classmethod
     def from_vector(cls, mesh: Hierarchy, vector: Any) -> Field:
         """The reverse of `to_vector`. Covered cells get the mean of those above them. Collective."""
         field = cls(mesh)
+        refuse_nodes(mesh.domain, "Field.from_vector")
         with mesh.comm.together():
             scatter_uncovered(field._storage, vector, field._arrays)
         for number, transfer in reversed(list(enumerate(field._storage.transfers))):
@@ -85,7 +92,9 @@ class Field:
     def _largest(self, sign: float) -> float:
         reduce = np.max if sign > 0 else np.min
         found = [
-            sign * reduce(array, where=level.flags == UNCOVERED, initial=-sign * np.inf)
+            uncovered_extreme(level, array, sign)
+            if self.mesh.domain.centering == "node"
+            else sign * reduce(array, where=level.flags == UNCOVERED, initial=-sign * np.inf)
             for level, array in zip(self._storage.levels, self._arrays, strict=True)
         ]
         largest, has_nan = self.mesh.comm.maxima([np.max(found), np.isnan(found).any()])
@@ -98,7 +107,7 @@ class Field:
         return self._largest(1.0)
 
     def integral(self) -> float:
-        return integral(self._storage.levels, self._arrays)
+        return integral(self._storage.levels, list(map(cell_means, self._storage.layouts, self._arrays)))
 
     def plot(
         self,
@@ -137,7 +146,7 @@ def patch_view(
         raise InputError(f"patch {patch.index} of level {patch.level} lives on rank {patch.owner}, not on this one")
     layout = storage.layouts[patch.level]
     block = layout.local(storage.block_of_patch[patch.level][patch.index])
-    box = _with_last_face(level.boxes[patch.index], face_axis)
+    box = with_values(layout.grid, _with_last_face(level.boxes[patch.index], face_axis))
     return np.asarray(layout.view(arrays[patch.level], int(block), box)[(0,) * (3 - mesh.domain.dimension)].T)
 
 
@@ -172,6 +181,11 @@ def wrap(mesh: Hierarchy, storage: Storage, arrays: list[Doubles]) -> Field:
     return field
 
 
+def uncovered_cells(field: Field, patch: Patch) -> NDArray[np.bool_]:
+    flags = patch_view(field.mesh, field._storage, [level.flags for level in field._storage.levels], patch)
+    return np.asarray(flags[tuple(map(slice, patch.box.shape))] == UNCOVERED)
+
+
 def contents(field: Field) -> tuple[Storage, list[Doubles]]:
     return field._storage, field._arrays
 
@@ -179,7 +193,7 @@ def contents(field: Field) -> tuple[Storage, list[Doubles]]:
 def copy_level(theirs: Layout, source: Doubles, ours: Layout, target: Doubles, face_axis: int | None = None) -> None:
     """Copy cells or faces between two layouts of the same blocks."""
     if source is not target:
-        for block, box in enumerate(_with_last_face(ours.own_boxes, face_axis)):
+        for block, box in enumerate(with_values(ours.grid, _with_last_face(ours.own_boxes, face_axis))):
             ours.view(target, block, box)[...] = theirs.view(source, block, box)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from amrmg.pictures.section import Piece, Section
+from amrmg.pictures.section import Piece, Section, in_cells
 
 if TYPE_CHECKING:
     from amrmg.fields.field import Field
@@ -18,7 +18,9 @@ def gather_section(field: Field, at: Mapping[str, float] | None) -> tuple[Sectio
     mesh = field.mesh
 
     def read(level: Level, box: int) -> Any:
-        return field[level.patches[box]] if level.owners[box] == mesh.comm.rank else None
+        if level.owners[box] != mesh.comm.rank:
+            return None
+        return in_cells(field[level.patches[box]], mesh.domain.centering)
 
     own = []
     with mesh.comm.together():

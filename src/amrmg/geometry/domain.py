@@ -24,6 +24,7 @@ class Domain:
     cells: tuple[int, ...]
     periodic: tuple[bool, ...]
     coordinates: str
+    centering: str
 
     def __init__(
         self,
@@ -33,6 +34,7 @@ class Domain:
         *,
         periodic: bool | Sequence[bool] = False,
         coordinates: str = "cartesian",
+        centering: str = "cell",
     ) -> None:
         if not validation.is_list(lower) or not 1 <= len(lower) <= 3:
             raise InputError("lower must be a list of 1, 2 or 3 numbers, one per axis")
@@ -44,6 +46,7 @@ class Domain:
             "cells": validation.per_axis("cells", cells, dimension, partial(validation.integer, minimum=1)),
             "periodic": validation.per_axis("periodic", wraps, dimension, validation.flag),
             "coordinates": validation.choice("coordinates", coordinates, list(AXIS_NAMES)),
+            "centering": validation.choice("centering", centering, ["cell", "node"]),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -75,3 +78,8 @@ class Domain:
     def axes(self) -> tuple[str, ...]:
         """The names of the coordinates in expressions and boundary keys."""
         return AXIS_NAMES[self.coordinates][: self.dimension]
+
+
+def refuse_nodes(domain: Domain, feature: str) -> None:
+    if domain.centering == "node":
+        raise InputError(f"{feature} is not supported with centering = 'node'")

@@ -13,11 +13,11 @@ import numpy as np
 
 from amrmg.errors import InputError
 from amrmg.fields.field import Field
-from amrmg.geometry.boxes import Boxes, extents, intersect, volumes
+from amrmg.geometry.boxes import Boxes, intersect, vector
 from amrmg.geometry.domain import Domain
 from amrmg.geometry.search import overlaps
 from amrmg.io.checksums import checksum, header_checksum
-from amrmg.io.vtkhdf import FORMAT_VERSION, dataset_path
+from amrmg.io.vtkhdf import FORMAT_VERSION, dataset_path, stored_extents
 from amrmg.mesh.hierarchy import Hierarchy, with_regions
 
 
@@ -81,11 +81,11 @@ def _parse(path: Path, file: Any) -> _Header:
     if header_checksum(text, inclusive) != int(attributes["checksum"]):
         raise ValueError("the header does not match its checksum")
     boxes = [each.reshape(-1, 3, 2).swapaxes(1, 2).astype(np.int64) + np.array([[0], [1]]) for each in inclusive]
-    offsets = {}
+    offsets, centering = {}, contents["domain"].get("centering", "cell")
     for kind in ("fields", "history"):
         for name in contents[kind]:
             offsets[kind, name] = [
-                int(file[dataset_path(kind, name, level)].id.get_offset()) for level in range(len(boxes))
+                int(file[dataset_path(kind, name, level, centering)].id.get_offset()) for level in range(len(boxes))
             ]
     return _Header(contents, boxes, offsets)
 
@@ -103,16 +103,18 @@ def _require_same_grid(path: Path, contents: Mapping[str, Any], like: Hierarchy)
 
 
 def _read_field(path: Path, header: _Header, offsets: list[int], mesh: Hierarchy) -> Field:
-    field = Field(mesh)
+    field, centering = Field(mesh), mesh.domain.centering
+    last_nodes = np.outer([0, 1], vector([centering == "node"] * mesh.domain.dimension, 0))
     for level, stored, offset in zip(mesh.levels, header.boxes, offsets, strict=True):
-        patches, sizes = level.local_patches, volumes(stored)
+        shapes = stored_extents(stored, centering)
+        patches, sizes = level.local_patches, shapes.prod(axis=1)
         if not patches:
             continue
         values = np.memmap(path, "<f8", "r", offset, (int(sizes.sum()),))
         own, firsts = level.boxes[[patch.index for patch in patches]], sizes.cumsum() - sizes
         for ours, theirs in zip(*overlaps(own, stored), strict=True):
-            common = intersect(own[ours], stored[theirs])
-            box = values[firsts[theirs] :][: sizes[theirs]].reshape(extents(stored[theirs]), order="F")
+            common = intersect(own[ours], stored[theirs]) + last_nodes
+            box = values[firsts[theirs] :][: sizes[theirs]].reshape(shapes[theirs], order="F")
             source, target = (tuple(map(slice, *(common - corner))) for corner in (stored[theirs, 0], own[ours, 0]))
             view = field[patches[ours]]
             view[(..., *(None,) * (3 - view.ndim))][target] = box[source]

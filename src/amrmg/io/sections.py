@@ -11,9 +11,10 @@ import numpy as np
 
 from amrmg import validation
 from amrmg.errors import InputError
-from amrmg.geometry.boxes import Boxes, Indices, extents, volumes
+from amrmg.geometry.boxes import Indices
 from amrmg.geometry.domain import Domain
-from amrmg.pictures.section import Piece, Section
+from amrmg.io.vtkhdf import dataset_path, stored_extents
+from amrmg.pictures.section import Piece, Section, in_cells
 
 
 def read_section(path: Path, name: str | None, at: Mapping[str, float] | None) -> tuple[str, Section, list[Piece]]:
@@ -24,14 +25,16 @@ def read_section(path: Path, name: str | None, at: Mapping[str, float] | None) -
         with path.open("rb") as raw, h5py.File(raw, "r") as file:
             about = file["amrmg/mesh"].attrs
             corners = (about[key].tolist() for key in ("lower", "upper", "cells"))
-            domain = Domain(*corners, coordinates=about["coordinates"])
+            domain = Domain(*corners, coordinates=about["coordinates"], centering=about.get("centering", "cell"))
             names = list(about["fields"])
             name = validation.choice("the field", names[0] if name is None else name, names)
             section, pieces = Section.through(domain, at), []
             for level in range(len(file["VTKHDF"])):
                 group = file[f"VTKHDF/Level{level}"]
                 boxes = group["AMRBox"][:].astype(np.int64).reshape(-1, 3, 2).swapaxes(1, 2) + np.array([[0], [1]])
-                read = partial(_read_box, group["CellData"][name], boxes, volumes(boxes).cumsum(), domain.dimension)
+                shapes = stored_extents(boxes, domain.centering)
+                dataset = file[dataset_path("fields", name, level, domain.centering)]
+                read = partial(_read_box, dataset, shapes, shapes.prod(axis=1).cumsum(), domain)
                 shape = (about["cells"] * about["ratio"] ** level).tolist()
                 pieces += section.pieces(level, shape, boxes, file[f"amrmg/mesh/owners{level}"][:], read)
     except (OSError, KeyError) as problem:
@@ -40,6 +43,6 @@ def read_section(path: Path, name: str | None, at: Mapping[str, float] | None) -
     return name, section, pieces
 
 
-def _read_box(dataset: Any, boxes: Boxes, ends: Indices, dimension: int, box: int) -> Any:
-    shape = extents(boxes[box])[:dimension]
-    return dataset[ends[box] - shape.prod() : ends[box]].reshape(shape, order="F")
+def _read_box(dataset: Any, shapes: Indices, ends: Indices, domain: Domain, box: int) -> Any:
+    values = dataset[ends[box] - shapes[box].prod() : ends[box]].reshape(shapes[box], order="F")
+    return in_cells(values[(..., *(0,) * (3 - domain.dimension))], domain.centering)

@@ -62,8 +62,14 @@ def write_vtkhdf(
         write_pieces(mesh.comm, temporary, _local_pieces(mesh, stored, offsets))
 
 
-def dataset_path(kind: str, name: str, level: int) -> str:
-    return f"VTKHDF/Level{level}/CellData/{name}" if kind == "fields" else f"amrmg/history/Level{level}/{name}"
+def dataset_path(kind: str, name: str, level: int, centering: str = "cell") -> str:
+    group = "PointData" if centering == "node" else "CellData"
+    return f"VTKHDF/Level{level}/{group}/{name}" if kind == "fields" else f"amrmg/history/Level{level}/{name}"
+
+
+def stored_extents(boxes: NDArray[np.int64], centering: str) -> NDArray[np.int64]:
+    """Values per box and axis. A slab one cell thick has two layers of points, which are equal."""
+    return boxes[..., 1, :] - boxes[..., 0, :] + (centering == "node")
 
 
 def _common_mesh(fields: Mapping[str, Field]) -> Hierarchy:
@@ -104,8 +110,10 @@ def _lay_out(
                 group.create_group(name)
             arrays = [(kind, name, _VALUE) for kind in ("fields", "history") for name in contents[kind]]
             for kind, name, dtype in arrays + [("fields", _GHOST_ARRAY, _FLAG)] * (unused > 0):
-                place = dataset_path(kind, name, level.index)
-                offsets[place] = _reserve(file.require_group(place.rpartition("/")[0]), name, dtype, int(level.cells))
+                centering = "cell" if name == _GHOST_ARRAY else mesh.domain.centering
+                place = dataset_path(kind, name, level.index, centering)
+                count = int(stored_extents(level.boxes, centering).prod(axis=1).sum())
+                offsets[place] = _reserve(file.require_group(place.rpartition("/")[0]), name, dtype, count)
     return offsets
 
 
@@ -135,18 +143,25 @@ def _reserve(group: Any, name: str, dtype: np.dtype[Any], cells: int) -> int:
 
 
 def _local_pieces(mesh: Hierarchy, stored: Mapping[str, Mapping[str, Field]], offsets: _Offsets) -> Iterator[Piece]:
-    any_field = next(iter(stored["fields"].values()))
+    from amrmg.fields.field import uncovered_cells
+
+    any_field, centering = next(iter(stored["fields"].values())), mesh.domain.centering
     for level in mesh.levels:
         sizes = np.prod(level.boxes[:, 1] - level.boxes[:, 0], axis=1)
         first_cells = np.cumsum(sizes) - sizes
+        shapes = stored_extents(level.boxes, centering)
+        firsts = shapes.prod(axis=1).cumsum() - shapes.prod(axis=1)
         for kind, fields in stored.items():
             for name, field in fields.items():
-                offset = offsets[dataset_path(kind, name, level.index)]
+                offset = offsets[dataset_path(kind, name, level.index, centering)]
                 for patch in level.local_patches:
-                    yield from _slabs(field[patch], _VALUE, offset, int(first_cells[patch.index]))
+                    values = field[patch]
+                    if centering == "node":
+                        values = np.broadcast_to(values[(..., *(None,) * (3 - values.ndim))], shapes[patch.index])
+                    yield from _slabs(values, _VALUE, offset, int(firsts[patch.index]))
         if (place := dataset_path("fields", _GHOST_ARRAY, level.index)) in offsets:
             for patch in level.local_patches:
-                flags = _HIDDEN * ~any_field.uncovered(patch)
+                flags = _HIDDEN * ~uncovered_cells(any_field, patch)
                 yield from _slabs(flags, _FLAG, offsets[place], int(first_cells[patch.index]))
 
 

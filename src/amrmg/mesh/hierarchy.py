@@ -39,6 +39,7 @@ class Hierarchy:
     Each `Refinement` in `refine` is rounded out to coarser cells and joined with those it overlaps; coarser levels
     are made and grown to nest around it. Levels are cut into boxes with no side above `max_box`, by default chosen
     from the level's size and the rank count. The `partitioner`, "metis" or "curve", shares them among the ranks.
+    With `centering="node"` the unknowns lie at the corners of the cells.
 
     >>> mesh = Hierarchy((0, 0), (1, 1), (16, 16), refine=[Refinement(1, (0.25, 0.25), (0.5, 0.75))])
     >>> [level.cells for level in mesh.levels]
@@ -61,6 +62,7 @@ class Hierarchy:
         *,
         periodic: bool | Sequence[bool] = False,
         coordinates: str = "cartesian",
+        centering: str = "cell",
         refine: Sequence[Refinement] = (),
         ratio: int | Sequence[int] = 2,
         max_box: int | None = None,
@@ -70,7 +72,7 @@ class Hierarchy:
         comm = Communicator.of(comm)
         builders = _builders(comm)
         with builders.together():
-            domain = Domain(lower, upper, cells, periodic=periodic, coordinates=coordinates)
+            domain = Domain(lower, upper, cells, periodic=periodic, coordinates=coordinates, centering=centering)
             settings = MeshSettings.checked(domain, ratio, max_box, partitioner)
             refinements = checked_refinements(refine, domain)
         settings.require_same_everywhere(builders, [(each.level, each.lower, each.upper) for each in refinements])

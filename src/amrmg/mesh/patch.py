@@ -63,11 +63,12 @@ class Patch:
         return tuple(Patch(finer, index, self._tree) for index in indices.tolist())
 
     def centres(self) -> tuple[NDArray[np.float64], ...]:
-        """The coordinates of the cell centres: one array per axis, which broadcast to the shape [i, j, k]."""
+        """The coordinates of the cell centres, or nodes: one array per axis, which broadcast to [i, j, k]."""
         start, stop = self._tree.layouts[self.level].boxes[self.index]
         spacing = self._tree.spacing(self.level)
+        on_nodes = self._tree.domain.centering == "node"
         along_axes = [
-            low + (np.arange(start[axis], stop[axis]) + 0.5) * spacing[axis]
+            low + (np.arange(start[axis], stop[axis] + on_nodes) + 0.5 * (not on_nodes)) * spacing[axis]
             for axis, low in enumerate(self._tree.domain.lower)
         ]
         return tuple(np.meshgrid(*along_axes, indexing="ij", sparse=True))

@@ -21,6 +21,8 @@ class Equation:
     name, or else the coordinates in order. `derivatives={"source": {"u": term}}` gives a function's derivative,
     which is otherwise taken by finite differences.
 
+    A `potential`, an expression in the unknown, takes its place under the gradient: "u**3" gives the Laplacian of u^3.
+
     `diffusion` may be a list with one term per axis, and `velocity` must be. With `exact` and no `source`, the
     source is derived from `exact`. `boundary` is one condition for all sides, or a mapping whose most specific key
     wins: "all", then "x", then "x_lower". `parameters` names numbers, expressions or Fields for use in expressions.
@@ -30,6 +32,7 @@ class Equation:
     inertia: Any = 0
     capacity: Any = None
     diffusion: Any = 1
+    potential: Any = None
     velocity: Any = None
     reaction: Any = 0
     source: Any = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -48,6 +48,9 @@ class Terms:
     walls: Mapping[int, Wall]
     inertia: Term
     initial_rate: Term | None
+    # With a potential, `diffusion` is the given `conductivity` times the potential's slope.
+    potential: Term | None = None
+    conductivity: tuple[Term, ...] = ()
 
     @property
     def scope(self) -> Scope:
@@ -97,6 +100,10 @@ class _EquationReader(TermReader):
             diffusion = self.per_axis("diffusion", equation.diffusion, non_negative=True)
         else:
             diffusion = (self.term("diffusion", equation.diffusion, non_negative=True),) * self.domain.dimension
+        potential, conductivity = self.potential(), diffusion
+        if potential:
+            slope = potential.slope(equation.name).form
+            diffusion = tuple(replace(term, form=term.form * slope) for term in diffusion)
         velocity = () if equation.velocity is None else self.per_axis("velocity", equation.velocity)
         velocity = velocity if any(term.form.constant != 0 for term in velocity) else ()
         in_time = "t" in self.scope.scalars
@@ -116,7 +123,16 @@ class _EquationReader(TermReader):
         if rate is None and initial is None and self.exact and inertia.form.constant != 0:
             rate = self.exact.slope("t")
         spatial = diffusion, velocity, reaction, source
-        return Terms(equation.name, capacity, *spatial, self.exact, initial, self.walls(), inertia, rate)
+        terms = Terms(equation.name, capacity, *spatial, self.exact, initial, self.walls(), inertia, rate)
+        return replace(terms, potential=potential, conductivity=conductivity) if potential else terms
+
+    def potential(self) -> Term | None:
+        if self.equation.potential is None:
+            return None
+        term = self.term("potential", self.equation.potential)
+        if term.form.variables - self.scope.scalars.keys() != {self.equation.name}:
+            raise InputError(f"{term.name} must be an expression in {self.equation.name} alone")
+        return term
 
     def manufactured(
         self,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,3 +80,10 @@ class Section:
                 low, high = (lower + boxes[box, :, :dimension] * spacing)[:, self.shown]
                 found.append(Piece(level, int(owners[box]), low, high, values))
         return found
+
+
+def in_cells(values: Any, centering: str) -> Any:
+    """Pictures colour cells, so each takes the mean of its nodes."""
+    for axis in range(values.ndim if centering == "node" else 0):
+        values = (np.delete(values, 0, axis) + np.delete(values, -1, axis)) / 2
+    return values

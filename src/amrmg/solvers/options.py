@@ -12,6 +12,8 @@ from amrmg.parallel.communicator import Communicator
 
 CYCLES = ("auto", "V", "W", "variable-V", "variable-W", "FMG")
 SMOOTHERS = ("auto", "red-black", "gauss-seidel", "symmetric", "flow-following", "distributed", "jacobi", "line", "ilu")
+NODE_SMOOTHERS = ("ilu-7", "ilu-9")
+RESTRICTIONS = ("auto", "full-weighting", "injection")
 COARSENINGS = ("auto", "full", "semi")
 PROLONGATIONS = ("auto", "linear", "operator")
 KRYLOV_METHODS = ("auto", "none", "gmres")
@@ -32,6 +34,11 @@ class Options:
     omega: float | None = None
     coarsening: str = "auto"
     prolongation: str = "auto"
+    restriction: str = "auto"
+    coarse_grids: int | None = None
+    coarsest_sweeps: int | None = None
+    start_sweeps: int | None = None
+    tau_extrapolation: bool = False
     krylov: str = "auto"
     nonlinear: str = "newton"
     newton_steps: int | None = None
@@ -51,7 +58,8 @@ class Options:
         validation.integer("max_cycles", self.max_cycles)
         choices = {
             "cycle": CYCLES,
-            "smoother": SMOOTHERS,
+            "smoother": SMOOTHERS + NODE_SMOOTHERS,
+            "restriction": RESTRICTIONS,
             "coarsening": COARSENINGS,
             "prolongation": PROLONGATIONS,
             "krylov": KRYLOV_METHODS,
@@ -65,8 +73,13 @@ class Options:
         for name in ("newton_steps", "cycles_per_step"):
             if getattr(self, name) is not None:
                 validation.integer(name, getattr(self, name), minimum=1)
-                if self.nonlinear.startswith("fas"):
+                if self.nonlinear.startswith("fas") and (name, self.nonlinear) != ("cycles_per_step", "fas"):
                     raise InputError(f"{name} belongs to Newton's method, not to nonlinear = '{self.nonlinear}'")
+        for name in ("coarse_grids", "coarsest_sweeps", "start_sweeps"):
+            if getattr(self, name) is not None:
+                validation.integer(name, getattr(self, name), minimum=1)
+        if self.start_sweeps and self.cycle != "FMG":
+            raise InputError("start_sweeps needs cycle = 'FMG'")
         for name in ("eta", "alpha", "delta"):
             if not 0 < validation.number(name, getattr(self, name)) < 1:
                 raise InputError(f"{name} must lie between 0 and 1, not {getattr(self, name)}")
@@ -80,7 +93,7 @@ class Options:
             raise InputError(f"omega must lie between 0 and 2, not {self.omega}")
         if validation.integer("threads", self.threads, minimum=1) > _MOST_THREADS:
             raise InputError(f"threads must be at most {_MOST_THREADS}, not {self.threads}")
-        for name in ("remove_mean", "profile"):
+        for name in ("remove_mean", "tau_extrapolation", "profile"):
             validation.flag(name, getattr(self, name))
         if self.stop is not None and not callable(self.stop):
             raise InputError(f"stop must be a function with no arguments, not {self.stop!r}")

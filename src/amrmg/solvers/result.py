@@ -11,6 +11,7 @@ from typing import Any
 from amrmg.fields.field import Field, contents
 from amrmg.fields.reductions import domain_volume, integral, largest_magnitude
 from amrmg.operators.composite import field_arrays
+from amrmg.operators.nodes.errors import node_errors
 from amrmg.operators.sampling import cell_values
 from amrmg.operators.terms import Term
 
@@ -24,6 +25,7 @@ class Result:
 
     An adaptive solve gives the figures of its `passes` and, with a tolerance, each unknown's max-norm error estimate.
     A continuation gives the points of its `branch`, and the parameter at its `turning_points`.
+    On nodes, `work_units` counts the smoother's sweeps, with one over the whole mesh as the unit.
     """
 
     fields: Mapping[str, Field]
@@ -33,6 +35,7 @@ class Result:
     method: str
     seconds: dict[str, float]
     removed_mean: float | None = None
+    work_units: float | None = None
     profile: str | None = None
     error_estimates: Mapping[str, float] = field(default_factory=dict)
     passes: tuple[Mapping[str, Any], ...] = ()
@@ -69,6 +72,8 @@ class Result:
         if self.time is not None:
             summary |= {"time": self.time, **self._state["counts"]}
             del summary["steps_since_regrid"]
+        if self.work_units is not None:
+            summary["work_units"] = self.work_units
         if self.branch:
             summary |= {"branch": [dict(point) for point in self.branch], "turning_points": list(self.turning_points)}
         if self.passes:
@@ -102,6 +107,8 @@ class Result:
 
 def _errors(values: Field, exact: Term, up_to_a_constant: bool) -> tuple[float, float]:
     """The largest error, and the root of the mean square over the domain."""
+    if values.mesh.domain.centering == "node":
+        return node_errors(values, exact, up_to_a_constant)
     errors = values.copy()
     storage, arrays = contents(errors)
     with storage.comm.together():

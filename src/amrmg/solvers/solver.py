@@ -12,14 +12,17 @@ from amrmg import validation
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, contents, copy_values
+from amrmg.geometry.domain import refuse_nodes
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.operators.equation import Equation
 from amrmg.operators.pointwise import System
 from amrmg.operators.terms import Equations, Terms, check_equations
 from amrmg.parallel.communicator import Communicator
 from amrmg.solvers import evaluation
+from amrmg.solvers.centering import require_supported
 from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.linear import LinearEngine
+from amrmg.solvers.nodes.engine import NodeEngine
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
 from amrmg.solvers.options import Options, checked_options
 from amrmg.solvers.result import Result
@@ -72,6 +75,10 @@ class Solver:
         self._update_failed = False
 
     def _new_engine(self, system: list[Terms]) -> LinearEngine | NonlinearEngine:
+        require_supported(self._options, system, self.mesh.domain)
+        if self.mesh.domain.centering == "node" and not self._levels:
+            return NodeEngine(System(system), self.mesh, self._options)
+        refuse_nodes(self.mesh.domain, "levels")
         if is_plain(system, self._options):
             return LinearEngine(system[0], self.mesh, self._options, self._levels)
         if self._levels:
@@ -111,6 +118,7 @@ class Solver:
         """The engine, once each of these arguments is seen to be a Field on the mesh, or None where it may be."""
         engine = self._ready()
         with self.mesh.comm.together():
+            refuse_nodes(self.mesh.domain, purpose)
             if not isinstance(engine, LinearEngine):
                 raise InputError(f"{purpose} needs one linear equation")
             for name, field in fields.items():
@@ -150,7 +158,7 @@ class Solver:
         with comm.together():
             guess = self._by_name("u", u)
             if source is not None and isinstance(engine, NonlinearEngine):
-                raise InputError("source can be replaced only in one linear equation")
+                raise InputError("source can be replaced only in one linear equation, on cells")
             sources = self._by_name("source", source)
         monitor = guarded(monitor, comm)
         if isinstance(engine, LinearEngine):

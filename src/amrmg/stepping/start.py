@@ -8,7 +8,6 @@ from typing import Any
 
 from amrmg.errors import InputError
 from amrmg.io.checkpoint import Checkpoint
-from amrmg.operators.composite import field_arrays
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
 from amrmg.solvers.nonlinear.jacobian import copy_of
 from amrmg.stepping.clocks import ControlledClock, FixedClock, first_size
@@ -99,13 +98,13 @@ def stored_time(checkpoint: Checkpoint, time: Time) -> float:
 
 
 def stored_history(engine: NonlinearEngine, checkpoint: Checkpoint) -> list[Moment]:
-    names, storage = engine.system.names, engine.storage
+    names = engine.system.names
     return [
-        Moment(at, [field_arrays(checkpoint.history[history_key(name, age)], storage) for name in names])
+        Moment(at, [engine.arrays_of(checkpoint.history[history_key(name, age)]) for name in names])
         for age, at in enumerate(checkpoint.state["history_times"])
     ]
 
 
 def stored_moment(engine: NonlinearEngine, checkpoint: Checkpoint, at: float) -> Moment:
     """The file's own fields, for a new start-up: its history may lie far too close together for another clock."""
-    return Moment(at, [field_arrays(checkpoint.fields[name], engine.storage) for name in engine.system.names])
+    return Moment(at, [engine.arrays_of(checkpoint.fields[name]) for name in engine.system.names])

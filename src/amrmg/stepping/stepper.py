@@ -20,12 +20,15 @@ from amrmg.errors import ConvergenceError, InputError
 from amrmg.fields.field import Field, contents, wrap
 from amrmg.fields.reductions import sums
 from amrmg.fields.storage import storage_of
+from amrmg.geometry.domain import refuse_nodes
 from amrmg.io.checkpoint import read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
 from amrmg.operators.pointwise import RATE, System
 from amrmg.operators.terms import Equations, check_equations
 from amrmg.parallel.profile import Profile
+from amrmg.solvers.centering import require_supported
+from amrmg.solvers.nodes.engine import NodeEngine
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
 from amrmg.solvers.nonlinear.jacobian import assign, copy_of
 from amrmg.solvers.nonlinear.progress import Progress
@@ -37,6 +40,7 @@ from amrmg.stepping.coarse_steps import CoarseSteps
 from amrmg.stepping.following import Follower, Tags
 from amrmg.stepping.history import Moment, interpolate
 from amrmg.stepping.implicit import ImplicitStep
+from amrmg.stepping.nodes import NodeStep
 from amrmg.stepping.options import Time
 
 # Under step control the solver need only be well within the error of a step.
@@ -79,15 +83,18 @@ class Stepper:
         with mesh.comm.together():
             self._options = checked_options(options)
             terms = check_equations(equations, mesh.domain, {"t": time.start, RATE: 0.0})
+            require_supported(self._options, terms, mesh.domain)
             self._system = System(terms, self._options.is_fourth_order)
             self._follower = None
             if self._system.has_inertia and time.order > 2:
                 raise InputError(f"time.order must be 1 or 2 with an inertia, since {time.order} would let waves grow")
             if time.coarse_steps:
+                refuse_nodes(mesh.domain, "time.coarse_steps")
                 self._options.require_second_order("time.coarse_steps")
             if time.coarse_steps and adapt:
                 raise InputError("time.coarse_steps freezes the fine detail, so the mesh cannot adapt")
             if adapt:
+                refuse_nodes(mesh.domain, "adapt, or a tolerance,")
                 self._options.require_second_order("adapt in a time-dependent problem")
                 if adapt.truncation is not None:
                     raise InputError(
@@ -136,6 +143,8 @@ class Stepper:
 
     def integrals(self) -> dict[str, float]:
         """Of each unknown, at `time`."""
+        if self.mesh.domain.centering == "node":
+            return {name: field.integral() for name, field in self._engine.fields(self._history[0].values).items()}
         totals = sums(
             self._engine.storage.levels, [(arrays, None) for arrays in self._history[0].values], by_volume=True
         )
@@ -154,8 +163,9 @@ class Stepper:
             del self._engine, self._implicit
         for name, field in self._given_fields.items():
             self._system.scope.fields[name] = field if field.mesh is mesh else migrate([field], mesh)[0][0]
-        self._engine = NonlinearEngine(self._system, mesh, self._options, self._profile)
-        self.mesh, self._implicit = mesh, ImplicitStep(self._engine, self._rtol)
+        on_nodes = mesh.domain.centering == "node"
+        self._engine = (NodeEngine if on_nodes else NonlinearEngine)(self._system, mesh, self._options, self._profile)
+        self.mesh, self._implicit = mesh, (NodeStep if on_nodes else ImplicitStep)(self._engine, self._rtol)
         moved = iter(migrate(earlier, mesh)[0])
         self._history = [
             Moment(moment.time, [contents(next(moved))[1] for _ in moment.values]) for moment in self._history

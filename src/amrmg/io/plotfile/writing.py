@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from amrmg import validation
 from amrmg.errors import InputError
 from amrmg.geometry.boxes import Indices, volumes, whole
+from amrmg.geometry.domain import refuse_nodes
 from amrmg.io.plotfile.directory import check_replaceable, replacing_directory
 from amrmg.io.plotfile.syntax import COORDINATES, DOUBLE, DOUBLE_TEXT, box_texts
 from amrmg.parallel.files import Piece, write_pieces
@@ -60,6 +61,7 @@ def write_plotfile(
 
 def check_plotfile(path: Path, mesh: Hierarchy, *, may_refine: bool = False) -> None:
     """Refuse now what `write_plotfile` would refuse later. Collective."""
+    refuse_nodes(mesh.domain, "a plotfile")
     ratio = mesh.ratio[: mesh.domain.dimension].tolist()
     if (may_refine or len(mesh.levels) > 1) and len(set(ratio)) > 1:
         raise InputError(f"a plotfile has one refinement ratio for all axes, not {ratio}; write hdf5 instead")

@@ -14,6 +14,7 @@ from amrmg.fields.storage import storage_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
+from amrmg.operators.composite import field_arrays
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS
 from amrmg.operators.nonlinear import NonlinearOperator, State, average_down
 from amrmg.operators.pointwise import System
@@ -85,6 +86,9 @@ class NonlinearEngine:
                 copy_values(guess[name], self.storage, arrays)
         average_down(self.state.levels)
 
+    def arrays_of(self, field: Field) -> list[Doubles]:
+        return field_arrays(field, self.storage)
+
     def fields(self, values: State) -> dict[str, Field]:
         return {
             name: wrap(self.mesh, self.storage, list(arrays))
@@ -149,6 +153,11 @@ class NonlinearEngine:
         progress.drive_on = self._drive_on if len(self.system.names) > 1 else None
         return progress
 
+    def _dirichlet_data(self, number: int) -> Doubles:
+        sides, walls = self.state.levels[0].operators[number].sides, self.system.equations[number].walls
+        fixed = [span for side, span in sides.wall_spans.items() if walls[side].derivative.form.constant == 0]
+        return np.concatenate([[], *(sides.outside[span] for span in fixed)])
+
     def _start_again(self, failed: Progress) -> Progress:
         """At the default guess of zero a diffusion or a reaction may vanish, and the Jacobian with it.
 
@@ -157,9 +166,7 @@ class NonlinearEngine:
         self.load(None)
         for number, terms in enumerate(self.system.equations):
             if terms.initial is None:
-                sides, walls = self.state.levels[0].operators[number].sides, terms.walls
-                fixed = [span for side, span in sides.wall_spans.items() if walls[side].derivative.form.constant == 0]
-                data = np.concatenate([[], *(sides.outside[span] for span in fixed)])
+                data = self._dirichlet_data(number)
                 low, high = self.comm.maxima([-data.min(initial=np.inf), data.max(initial=-np.inf)]) * (-1, 1)
                 value = (np.clip(0, low, high) or max(low, high, key=abs) / 2) if low <= high else 0
                 for array in self.state.u[number]:
@@ -169,11 +176,14 @@ class NonlinearEngine:
         self.iterate(progress, is_guess=False)
         return progress
 
+    def worst_place(self, unknown: int) -> str:
+        return worst_place(self.storage.levels, self.jacobian.right_side[unknown])
+
     def explain(self, progress: Progress) -> str:
         if progress.status == "stopped":
             return f"stopped on request after {progress.cycles} cycles"
         worst = int(np.argmax(progress.norms / np.where(progress.references > 0, progress.references, np.inf)))
-        place = worst_place(self.storage.levels, self.jacobian.right_side[worst])
+        place = self.worst_place(worst)
         advice = (
             ""
             if self.system.is_linear or "max_cycles" in progress.cause
