@@ -5,7 +5,7 @@ import pytest
 from composite import as_vector, residual
 from robustness import CASES, nested, wave
 
-from amrmg import Equation, Hierarchy, Solver
+from amrmg import Equation, Hierarchy, Neumann, Refinement, Robin, Solver, solve
 
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
@@ -50,3 +50,17 @@ def test_a_mildly_negative_reaction_is_solved():
     result = Solver(Equation(**wave(mesh, reaction=-30)), Hierarchy(**mesh)).solve()
     assert result.cycles <= 8
     assert result.summary()["fields"]["u"]["error_max"] < 2e-4
+
+
+@pytest.mark.parametrize(
+    ("cells", "width", "refine"),
+    [(32, 0.05, []), (140, 0.005, []), (16, 0.02, [Refinement(3, (0, 0.45), (0.05, 0.55))])],
+)
+def test_an_electrode_that_coarse_grids_miss(cells, width, refine):
+    on = f"(abs(y - 0.5) < {width})"
+    wall = Robin(on, f"not {on}", f"where({on}, y*y, 0)")
+    sides = {"all": Neumann("exact"), "x_lower": wall}
+    mesh = Hierarchy((0, 0), (1, 1), (cells, cells), refine=refine)
+    result = solve(Equation(exact="x*x + y*y", boundary=sides), mesh)
+    assert result.cycles <= 20
+    assert result.summary()["fields"]["u"]["error_max"] < 1e-6

@@ -19,6 +19,7 @@ from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.pairing import side_slabs
 from amrmg.fields.reductions import is_uniform
+from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Indices, Vector, list_cells
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.sides import fill_ghosts
@@ -70,6 +71,7 @@ class Sides:
         self.own, self.inner, self.gain = np.zeros((3, count))
         self.robin: dict[int, tuple[Floats, Floats]] = {}
         self._rough: dict[int, tuple[NDArray[np.bool_], Floats, Floats]] = {}
+        self._walls_are_averaged = False
         self.is_auxiliary = False  # whether the grid is the solver's own, and not one of the user's mesh
         # The fields that terms refer to: on this level, on each wall, and just beyond each open face.
         self.given: Mapping[str, Doubles] = {}
@@ -110,7 +112,29 @@ class Sides:
             if not data.follows_unknowns and data.needs & data.scope.fields.keys() <= self.on_walls[side].keys():
                 self.outside[span] = self.values(data, self.wall_points(side), self.on_walls[side])
 
+    def _wall_conductances(self, axis: int) -> Doubles:
+        """On the wall faces across this axis: the flux for unit diffusion and a unit value in the cell."""
+        values, half = self.layout.zeros(), self.layout.grid.spacing[axis] / 2
+        for side in self.wall_spans.keys() & {2 * axis, 2 * axis + 1}:
+            value, derivative = map(abs, self.robin[side])
+            values[self.faces[self.wall_spans[side]]] = value / (derivative + half * value)
+        return values
+
+    def take_wall_kinds(self, finer: Sides, transfer: Transfer) -> None:
+        """Under a finer grid, average its walls: this grid's own points may miss where they are held. Collective."""
+        self._walls_are_averaged = self.is_auxiliary
+        for axis in range(self.layout.grid.dimension):
+            values, half = self._wall_conductances(axis), self.layout.grid.spacing[axis] / 2
+            own = values.copy()
+            transfer.restrict(finer._wall_conductances(axis), values, axis)
+            for side in self.wall_spans.keys() & {2 * axis, 2 * axis + 1}:
+                faces, (value, derivative) = self.faces[self.wall_spans[side]], self.robin[side]
+                held, kept = np.minimum(half * values[faces], 1), values[faces] == own[faces]
+                self.robin[side] = np.where(kept, value, held), np.where(kept, derivative, half * (1 - held))
+
     def set_wall_kinds(self, walls: Mapping[int, Wall]) -> None:
+        if self._walls_are_averaged:
+            return
         for side in self.wall_spans:
             wall = walls[side]
             constants = wall.value.form.constant, wall.derivative.form.constant

@@ -49,7 +49,7 @@ class Method:
     def choose(cls, options: Options, traits: Traits, layouts: Sequence[Layout]) -> Method:
         """`layouts` are those of the hierarchy's levels."""
         grids, cells = [layout.grid for layout in layouts], np.cumsum([layout.all_cells for layout in layouts])
-        rough = traits.contrast > _SMOOTH_CONTRAST
+        rough = traits.contrast > _SMOOTH_CONTRAST or bool(traits.patchy)
         lowest = traits.smallest_eigenvalue(grids[0])
         indefinite = bool(lowest <= 0 and traits.reaction[0] < 0)
         flows = bool(traits.speed.any())

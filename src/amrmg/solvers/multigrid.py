@@ -55,6 +55,9 @@ class Multigrid:
         self.smoother_names: set[str] = set()
         self._derived: list[Link] = []
         self._smoothers: list[Smoother] = []
+        for number in reversed(range(len(operator.levels) - 1)) if method.traits.patchy else ():
+            walls, finer = (level.sides for level in operator.levels[number : number + 2])
+            walls.take_wall_kinds(finer, operator.storage.transfers[number])
         self.levels = [self._correction(level) for level in operator.levels]
         steps = self._steps_below(self.levels[0])
         self.base = len(steps) - 1  # the step of level 0
@@ -147,8 +150,10 @@ class Multigrid:
         operator.sides.is_auxiliary = True
         with layout.comm.together():
             operator.set_coefficients(self.terms, sample=False)
-        coarse = self._correction(operator)
-        self._derived.append(self._link(fine, coarse, Transfer(fine.layout, layout, ratio)))
+        transfer = Transfer(fine.layout, layout, ratio)
+        if self.method.traits.patchy:
+            operator.sides.take_wall_kinds(fine.operator.sides, transfer)
+        self._derived.append(self._link(fine, self._correction(operator), transfer))
         return self._derived[-1]
 
     def _steps_below(self, level: Correction) -> list[Step]:

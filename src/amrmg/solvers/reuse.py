@@ -40,6 +40,7 @@ def still_serves(multigrid: Multigrid, terms: Terms, method: Method) -> bool:
         and np.array_equal(method.traits.firmness, old.traits.firmness)
         # Uniform stencils share equal rows, and which rows are equal depends on the walls.
         and (not all(uniform) or has_same_walls(multigrid.terms, terms))
+        and not (method.traits.patchy or old.traits.patchy)
         and drift <= np.log(_ANISOTROPY_SLACK)
         and (not terms.velocity or all(method.follows_flow(grid) == old.follows_flow(grid) for grid in grids))
     )

@@ -17,6 +17,7 @@ from amrmg.operators.level import LevelOperator
 
 _TINY = 1e-300
 _FAINT = 1e-6
+_PATCHY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Traits:
     speed: Floats  # the most along each axis
     dominance: Floats  # [a, b]: the most that the diffusion along a exceeds that along b, as a factor
     firmness: Floats  # per side, from 0 (Neumann or periodic) to 1 (Dirichlet), on the scale of the domain
+    patchy: np.bool_ = np.False_  # whether some side is held in places and nearly free in others
 
     @property
     def singular(self) -> bool:
@@ -91,7 +93,7 @@ def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
     pairs = [] if isotropic else list(combinations(range(grid.dimension), 2))
     dimension = grid.dimension
     bounds = np.full((1 + 2 * dimension + len(pairs), 2), -np.inf)
-    firmness = np.zeros(6)
+    firmness, loosest = np.zeros(6), np.ones(6)
     for level in levels:
         for number, (array, face_axis) in enumerate(level.coefficients()):
             if is_uniform(array) or level.layout.cells:
@@ -101,11 +103,13 @@ def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
                 _widen(bounds[number], np.log(first + _TINY) - np.log(second + _TINY))
         for side, (value, derivative) in level.sides.robin.items():
             held = abs(value) * (grid.domain.upper[side >> 1] - grid.domain.lower[side >> 1])
-            firmness[side] = max(firmness[side], np.max(held / (held + abs(derivative))))
-    found = levels[0].layout.comm.maxima([*firmness, *bounds.ravel()])
-    ranges = found[6:].reshape(-1, 2) * (-1, 1)
+            held = held / (held + abs(derivative))
+            firmness[side], loosest[side] = max(firmness[side], np.max(held)), min(loosest[side], np.min(held))
+    found = levels[0].layout.comm.maxima([*firmness, *-loosest, *bounds.ravel()])
+    patchy = np.bool_((-found[6:12] < _PATCHY * found[:6]).any())
+    ranges = found[12:].reshape(-1, 2) * (-1, 1)
     dominance = np.ones((grid.dimension, grid.dimension))
     for (a, b), (least, most) in zip(pairs, np.clip(ranges[1 + 2 * dimension :], -200, 200), strict=True):
         dominance[a, b], dominance[b, a] = np.exp(most), np.exp(-least)
     speed = abs(ranges[1 + dimension : 1 + 2 * dimension]).max(axis=1) if levels[0].convection else np.zeros(dimension)
-    return Traits(ranges[1 : 1 + dimension], ranges[0], speed, dominance, found[:6])
+    return Traits(ranges[1 : 1 + dimension], ranges[0], speed, dominance, found[:6], patchy)
