@@ -13,6 +13,7 @@ import amrmg
 from amrmg.mesh.hierarchy import SimulatedRanks, from_layouts
 from amrmg.mesh.layout import LevelLayout
 from amrmg.mesh.settings import MeshSettings
+from amrmg.parallel.communicator import load_mpi
 
 NESTED = [amrmg.Refinement(1, [0.25] * 3, [0.75] * 3), amrmg.Refinement(2, [0.375] * 3, [0.625] * 3)]
 # A lone rank cannot learn of walls that it does not touch. A reaction as large as the Poisson problem's lowest
@@ -21,12 +22,13 @@ EQUATION = amrmg.Equation(source=1, reaction=30, boundary=amrmg.Dirichlet(0))
 
 
 class _Wire:
-    """Stands in for an MPI communicator."""
+    """Stands in for an MPI communicator: every peer is MPI's null process."""
 
-    def Isend(self, *_: Any) -> bool:
-        return True
+    def Send_init(self, buffer: np.ndarray, _peer: int, tag: int) -> Any:
+        return load_mpi().COMM_SELF.Send_init(buffer, load_mpi().PROC_NULL, tag)
 
-    Irecv = Isend
+    def Recv_init(self, buffer: np.ndarray, _peer: int, tag: int) -> Any:
+        return load_mpi().COMM_SELF.Recv_init(buffer, load_mpi().PROC_NULL, tag)
 
 
 class LoneRank(SimulatedRanks):
@@ -39,6 +41,7 @@ class LoneRank(SimulatedRanks):
 
     def wait(self, requests: list[Any]) -> None:
         self.waits += bool(requests)
+        load_mpi().Request.Waitall(requests)
 
     def _reduce(self, values: Any, operation: str) -> np.ndarray:
         self.reductions += 1
