@@ -24,6 +24,7 @@ SECTIONS = {
     "threads": ("scaling", "threads"),
     "flame": ("flame", "beside_uniform_grid"),
     "frozen": ("coarse_steps", "saving_and_error"),
+    "order": ("order", "time_against_error"),
     "partition": ("large_runs", "partitioners"),
     "plans": ("large_runs", "plans"),
     "projection": ("large_runs", "projection"),

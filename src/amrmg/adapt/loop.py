@@ -171,7 +171,7 @@ class _Loop:
             storage=storage,
             max_level=self.max_level,
             keep=regions_of(mesh),
-            buffer=options.buffer,
+            buffer=options.buffer + self.order - 2,  # wider stencils carry a coarse error further into a patch
             fill=options.fill,
             min_box=options.min_box,
             costs=options.costs,

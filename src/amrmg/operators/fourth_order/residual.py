@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from amrmg.fields.field import Field
 from amrmg.fields.grid import Floats
+from amrmg.fields.layout import stored_shapes
 from amrmg.fields.reductions import is_uniform, uniform
 from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import extents
 from amrmg.kernels import fourth_order as kernels
 from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
+from amrmg.kernels.fourth_order import GHOSTS
+from amrmg.mesh.memory import require_memory
 from amrmg.operators.fourth_order.point_values import UnsuitedError, WideLevel, point_values_of
 from amrmg.operators.fourth_order.walls import WallLines
 from amrmg.operators.level import LevelOperator
@@ -24,6 +27,7 @@ KERNELS = "fourth order"
 DESCRIPTION = "fourth order by deferred correction, "
 # A step between two cells is a jump if it is this many times those beside it, and this part of the value itself.
 _ABRUPT, _NOTICEABLE = 8.0, 0.01
+_WORK_ARRAYS = 10  # per unknown: those of the second-order solver, the wide copy, and two for transfers
 
 
 class _Level:
@@ -123,6 +127,15 @@ class _Level:
         )
 
 
+def _require_room(equations: Sequence[Terms], storage: Storage) -> None:
+    varying = {term for terms in equations for term in (*terms.diffusion, *terms.velocity) if term.constant is None}
+    arrays = _WORK_ARRAYS * len(equations) + len(varying) + len(equations[0].scope.fields)
+    stored = sum(
+        int(stored_shapes(each.own_boxes, GHOSTS * each.grid.used).prod(axis=1).sum()) for each in storage.layouts
+    )
+    require_memory(storage.comm, 8 * arrays * stored, sum(layout.all_cells for layout in storage.layouts))
+
+
 class FourthOrder:
     """Takes the unknowns, reactions and sources from the second-order operators, one per equation and level."""
 
@@ -130,6 +143,7 @@ class FourthOrder:
         self, equations: Sequence[Terms], storage: Storage, operators: Sequence[Sequence[LevelOperator]]
     ) -> None:
         self._equations, self._operators, self._comm = equations, operators, storage.comm
+        _require_room(equations, storage)
         self._points = point_values_of(storage)
         self.levels = [_Level(wide, equations) for wide in self._points.levels]
         for name, field in equations[0].scope.fields.items():
