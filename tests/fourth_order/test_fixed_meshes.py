@@ -87,6 +87,14 @@ def test_quartics_are_exact_on_awkward_meshes(seed):
     assert error(solve(Equation(exact=exact, reaction=1, boundary=boundary), mesh, order=4, rtol=1e-13)) < 1e-10
 
 
+def test_quartics_are_exact_on_a_hosts_tight_boxes():
+    """One coarse cell lies between the patches, around the finest one, and beside the wall."""
+    boxes = [[((0, 0), (7, 7))], [((2, 2), (7, 13)), ((10, 4), (11, 9))], [((6, 6), (13, 9))]]
+    domain = amrmg.Domain(lower=(0, 0), upper=(1, 1), cells=(8, 8))
+    mesh = Hierarchy.from_boxes(domain, boxes, [[0] * len(level) for level in boxes], ratio=2)
+    assert error(solve(Equation(exact="(0.3 + x - y/2)**4", boundary=MIXED), mesh, order=4, rtol=1e-13)) < 1e-10
+
+
 def test_an_unresolved_outflow_layer_leaves_no_wiggles():
     layer = Equation(diffusion=1e-7, velocity=[1], source=1, boundary=Dirichlet(0))
     u = as_vector(solve(layer, square(32, 1), order=4).solution)
@@ -128,6 +136,9 @@ def test_a_solver_takes_fields_and_updates():
         ({}, 5, {}, "at least 6 cells along x"),
         ({"diffusion": "where(x < 0.5, 1, 2)"}, 16, {}, "diffusion jumps"),
         ({"diffusion": lambda x, y: 1.0 + (y > 0.3)}, 16, {}, "diffusion jumps"),
+        ({"diffusion": "where(x < 1/16, 1, 2)"}, 16, {}, "diffusion jumps"),
+        ({"diffusion": "where(x < 0.5, 1, 2) + u*u"}, 16, {}, "diffusion jumps"),
+        ({"reaction": 1e-9, "boundary": Neumann(0)}, 8, {}, "so faint a reaction"),
         ({}, 8, {"nonlinear": "fas"}, "nonlinear = 'fas'"),
         ({}, 8, {"levels": (0, 0)}, "with levels"),
         ({}, 8, {"adapt": Adapt(truncation=1)}, "adapt.truncation"),
@@ -140,7 +151,7 @@ def test_a_solver_takes_fields_and_updates():
 )
 def test_what_would_not_be_fourth_order_is_refused(terms, cells, options, words):
     with pytest.raises(InputError, match=words):
-        solve(Equation(source=1, boundary=Dirichlet(0), **terms), square(cells), **{"order": 4} | options)
+        solve(Equation(**{"source": 1, "boundary": Dirichlet(0)} | terms), square(cells), **{"order": 4} | options)
 
 
 def test_second_order_services_are_refused():

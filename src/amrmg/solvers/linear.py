@@ -17,6 +17,7 @@ from amrmg.fields.storage import LevelRange, storage_of
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
 from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.operators.fourth_order.point_values import UnsuitedError
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS, FourthOrder
 from amrmg.operators.sampling import sample_cells
 from amrmg.operators.terms import Terms
@@ -64,6 +65,8 @@ class LinearEngine:
 
     def _take_order(self) -> None:
         storage, levels = self.operator.storage, self.operator.levels
+        if self._options.is_fourth_order and self.multigrid.method.traits.has_faint_reaction(storage.layouts[0].grid):
+            raise UnsuitedError("solver.order = 4 cannot fix the mean by so faint a reaction; drop it, or use order 2")
         self.fourth = FourthOrder([self._terms], storage, [levels]) if self._options.is_fourth_order else None
 
     def _take_fields(self, names: set[str]) -> None:

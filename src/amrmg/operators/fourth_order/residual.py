@@ -54,24 +54,32 @@ class _Level:
             self._on_walls[side, term] = (term.unchecked if term.follows_unknowns else term.at)(lines.points, given)
         return self._on_walls[side, term]
 
-    def _sampled(self, term: Term) -> Doubles:
+    def _sampled(self, term: Term, arrays: Mapping[str, Doubles]) -> Doubles:
         if term.constant is not None:
             return uniform(term.constant)
         layout, array = self.layout, self.layout.zeros()
         for block, box in self.wide.reach.chunks():
-            given = {name: layout.view(self.values[name], block, box) for name in term.needs & self.values.keys()}
+            given = {name: layout.view(arrays[name], block, box) for name in term.needs & arrays.keys()}
             evaluate = term.unchecked if term.follows_unknowns or given else term.at
             values = evaluate(chunk_centres(layout.grid, box), given)
             layout.view(array, block, box)[...] = np.maximum(values, 0) if term.non_negative else values
         return array
 
     def _require_smooth(self, term: Term, axis: int, array: Doubles) -> None:
+        if term.follows_unknowns:  # an iterate may be rough in passing, so only the dependence on position is judged
+            array = self._sampled(term, self.values | dict.fromkeys(term.scope.unknowns, np.ones_like(array)))
+        last = self.layout.grid.shape[axis]
         for block, reach in enumerate(self.wide.reach.own_boxes):
             box = self.layout.own_boxes[block].copy()
             box[:, axis] = reach[:, axis]
             values = np.moveaxis(self.layout.view(array, block, box), 2 - axis, 0)
             steps = abs(np.diff(values, axis=0))
-            if (steps[1:-1] > _ABRUPT * np.maximum(steps[:-2], steps[2:]) + _NOTICEABLE * values[1:-2]).any():
+            # A step beside a wall is held against the next two; one at the end of the ghosts is another block's.
+            ends = [
+                steps[[inner]] + (0 if box[end, axis] == end * last else np.inf) for end, inner in ((0, 2), (1, -3))
+            ]
+            beside = np.concatenate([ends[0], steps, ends[1]])
+            if (steps > _ABRUPT * np.maximum(beside[:-2], beside[2:]) + _NOTICEABLE * values[:-1]).any():
                 raise UnsuitedError(
                     f"solver.order = 4 needs a smooth diffusion, but {term.name} jumps from one cell to the next "
                     f"along {term.axes[axis]}; use order 2, which is made for jumps"
@@ -85,13 +93,14 @@ class _Level:
                 data = (self._on_wall(side, term) for term in (wall.value, wall.derivative, wall.equals))
                 lines.impose(self.values[terms.name], *data)
             for term in dict.fromkeys((*terms.diffusion, *terms.velocity)):
-                if term in self._coefficients and not term.follows_unknowns:
+                is_new = term not in self._coefficients
+                if not is_new and not term.follows_unknowns:
                     continue
-                array = self._coefficients[term] = self._sampled(term)
+                array = self._coefficients[term] = self._sampled(term, self.values)
                 for axis in (axis for axis, each in enumerate(terms.diffusion) if each is term):
                     if is_uniform(array):
                         break
-                    if term.may_jump and not term.follows_unknowns:
+                    if term.may_jump and is_new:
                         self._require_smooth(term, axis, array)
                     for side in self.walls.keys() & (2 * axis, 2 * axis + 1):
                         self.walls[side].extrapolate(array)
