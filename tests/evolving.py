@@ -53,9 +53,9 @@ RUNS = {
     "a drifting spot": (
         DRIFTING,
         lambda **settings: square(32, (), **settings),
-        Time(end=0.2, step=0.02),
-        Adapt(indicator="u > 0.3", max_level=1, buffer=0, min_box=4),
-        0.05,
+        Time(end=0.4, step=0.025),
+        Adapt(indicator="u > 0.2", max_level=1, buffer=0, min_box=4),
+        0.3,
     ),
 }
 

@@ -18,9 +18,9 @@ VARIANTS = {
 @pytest.mark.parametrize("equation", [bratu(6), SMOOTH], ids=["ignition", "diffusion"])
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_each_variant_finds_newtons_answer(equation, variant):
-    result = solve(equation, square(32), **VARIANTS[variant])
+    result = solve(equation, square(), **VARIANTS[variant])
     assert result.cycles <= 25
-    np.testing.assert_allclose(as_vector(result.solution), as_vector(solve(equation, square(32)).solution), atol=1e-6)
+    np.testing.assert_allclose(as_vector(result.solution), as_vector(solve(equation, square()).solution), atol=1e-6)
 
 
 @pytest.mark.parametrize("variant", ["accommodative", "dual"])

@@ -36,7 +36,7 @@ def exchanging(rate, diffusion=(1, 1), velocity=None):
     ids=["mild", "stiff", "W", "FAS", "modified", "anisotropic", "anisotropic FAS"],
 )
 def test_three_reacting_species(equations, options):
-    result = solve(equations, square(32), rtol=1e-12, **options)
+    result = solve(equations, square(), rtol=1e-12, **options)
     assert max(error_of(result, name) for name in "abc") < 1e-6
     assert result.cycles <= 60
 

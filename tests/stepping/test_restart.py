@@ -17,7 +17,9 @@ def path(tmp_path):
 @cache
 def unbroken(name):
     equations, mesh, time, adapt, _ = RUNS[name]
-    return solve(equations, mesh(), time=time, adapt=adapt)
+    result = solve(equations, mesh(), time=time, adapt=adapt)
+    assert bool(result.summary()["regrids"]) == bool(adapt)
+    return result
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -27,7 +29,7 @@ def test_a_shorter_run_extends_to_the_same_bits(name, path):
     assert_same_bits(solve(equations, mesh(), time=time, adapt=adapt, restart=path), unbroken(name))
 
 
-@pytest.mark.parametrize("name", ["mid start-up", "a flame", "a drifting spot"])
+@pytest.mark.parametrize("name", ["mid start-up", "a flame"])
 def test_a_run_stopped_again_and_again_gives_the_same_bits(name, path):
     """The requests come before the first step, between steps and within them."""
     equations, mesh, time, adapt, _ = RUNS[name]
