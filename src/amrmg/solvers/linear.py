@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -169,11 +170,17 @@ class LinearEngine:
         if storage.comm.max(not np.isfinite(lowest.sides.outside).all()):
             raise InputError(f"u must be finite on level {storage.first - 1}, around the patches of the next")
 
-    def _load(self, u: Field | None, *, in_place: bool = False) -> bool:
-        """Put the first guess in place, and tell whether it is zero."""
+    @cached_property
+    def _work(self) -> list[Any]:
+        return [layout.zeros() for layout in self.operator.storage.layouts]
+
+    def _load(self, u: Field | None, *, in_place: bool = False, briefly: bool = False) -> bool:
+        """Put the first guess in place, and tell whether it is zero. Arrays that are used only `briefly` are reused."""
         operator, storage = self.operator, self.operator.storage
         if u is not None and in_place and contents(u)[0].ghosts == storage.ghosts:
             guess, self._spare = contents(u)[1][storage.first :][: len(storage.layouts)], []
+        elif u is not None and (in_place or briefly):
+            guess = self._work
         else:
             guess, self._spare = self._spare or [layout.zeros() for layout in storage.layouts], []
         for level, array in zip(operator.levels, guess, strict=True):
@@ -194,7 +201,7 @@ class LinearEngine:
     def take_solution(self, u: Field) -> None:
         """Make the operator ready to be applied to a copy of u."""
         self.assemble()
-        self._load(u)
+        self._load(u, briefly=True)
 
     def assemble(self) -> None:
         if not self._assembled:
@@ -225,7 +232,7 @@ class LinearEngine:
     ) -> Result:
         """A `reduction` takes the place of the tolerances, counts from the first cycle, and accepts any imbalance.
 
-        `in_place` allows the solve to work in the arrays of the guess.
+        `in_place` lets the solve work in the arrays of the guess, or else in ones that its next call overwrites.
         """
         operator, multigrid, comm = self.operator, self.multigrid, self.mesh.comm
         if self._balance_is_unjudged and reduction is None:
