@@ -6,7 +6,7 @@ diffusion and convection of heat and of every species, and the velocity, from a 
     d(rho u)/dx = -drho/dt,
 
 where the density is that of the gas at constant pressure.
-Fresh gas enters at the speed at which the flame burns it, until nothing changes.
+Fresh gas enters at the speed at which the flame burns it, until that speed settles.
 
     pip install cantera
     mpirun -n 2 python examples/hydrogen_flame.py
@@ -23,6 +23,7 @@ PRESSURE, INLET_TEMPERATURE, MIXTURE = cantera.one_atm, 300.0, "H2:2, O2:1, N2:3
 LENGTH, BASE_CELLS = 4e-3, 64
 # Level n + 1 covers the places where the temperature rises faster than entry n, in kelvin per metre.
 STEEP = (3e5, 1e6)
+# Steps of 8e-6 s are unstable.
 TIME_STEP, STEPS_PER_REGRID, MOST_REGRIDS, SETTLED = 3e-6, 20, 30, 3e-3
 # The first guess ignites within a microsecond, so the steps start short and grow.
 FIRST_STEP, GROWTH = 2e-7, 1.25

@@ -1,9 +1,12 @@
 import re
 import runpy
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-from processes import python
+from processes import SEARCH_PATH, python
 
 ROOT = Path(__file__).parents[2]
 
@@ -26,7 +29,8 @@ def test_the_flame_speed_is_that_of_cantera(tmp_path):
     reference.flux_gradient_basis = "mass"
     reference.set_refine_criteria(ratio=3, slope=0.02, curve=0.04)
     reference.solve(loglevel=0, auto=True)
-    done = python(tmp_path, "-m", "mpi4py", example, ranks=2)
+    command = [shutil.which("mpirun", path=SEARCH_PATH), "-n", "2", sys.executable, "-m", "mpi4py", example]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=1800)
     assert done.returncode == 0, done.stderr
     assert "on 3 levels" in done.stdout
     speed = float(re.search(r"flame speed: (\S+)", done.stdout)[1])
