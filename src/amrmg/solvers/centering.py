@@ -46,7 +46,7 @@ def _needing_nodes(options: Options) -> Iterator[str]:
         yield f"smoother = '{options.smoother}'"
     if options.restriction != "auto":
         yield f"restriction = '{options.restriction}'"
-    names = "coarse_grids", "coarsest_sweeps", "start_sweeps", "tau_extrapolation"
+    names = "coarse_grids", "coarsest_sweeps", "start_sweeps"
     yield from (name for name in names if getattr(options, name))
 
 

@@ -24,6 +24,7 @@ from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.linear import LinearEngine
 from amrmg.solvers.nodes.engine import NodeEngine
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.extrapolation import ExtrapolatingEngine
 from amrmg.solvers.options import Options, checked_options
 from amrmg.solvers.result import Result
 
@@ -33,7 +34,7 @@ _REPLACEABLE = ("diffusion", "velocity", "reaction", "parameters", *_DATA)
 
 def is_plain(system: list[Terms], options: Options) -> bool:
     """Whether this is one linear equation, with no method for nonlinear ones asked for."""
-    counted = options.newton_steps or options.cycles_per_step
+    counted = options.newton_steps or options.cycles_per_step or options.tau_extrapolation
     return len(system) == 1 and system[0].is_linear and not counted and not options.nonlinear.startswith("fas")
 
 
@@ -83,7 +84,8 @@ class Solver:
             return LinearEngine(system[0], self.mesh, self._options, self._levels)
         if self._levels:
             raise InputError("levels can be given only for one linear equation")
-        engine = NonlinearEngine(System(system, self._options.is_fourth_order), self.mesh, self._options)
+        kind = ExtrapolatingEngine if self._options.tau_extrapolation else NonlinearEngine
+        engine = kind(System(system, self._options.is_fourth_order), self.mesh, self._options)
         engine.load(None)
         return engine
 

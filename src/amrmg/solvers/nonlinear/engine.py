@@ -42,8 +42,12 @@ _NAMES = {
 
 
 class NonlinearEngine:
+    extrapolates = False
+
     def __init__(self, system: System, mesh: Hierarchy, options: Options, profile: Profile | None = None) -> None:
         started = perf_counter()
+        if options.tau_extrapolation and not self.extrapolates:
+            raise InputError("tau_extrapolation needs a steady problem on a fixed mesh")
         self.system, self.mesh, self.options, self.comm = system, mesh, options, mesh.comm
         self.profile = profile or Profile(mesh.comm, options.profile)
         require_memory(mesh.comm, int(system_bytes_per_rank(system.equations, mesh)[mesh.comm.rank]), mesh.cells)

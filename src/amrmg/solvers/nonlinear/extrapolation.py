@@ -1,0 +1,88 @@
+"""Brandt's tau-extrapolation (section 2.3) for cell-centred grids.
+
+The relative truncation error between a level and the next coarser one is ratio^2 - 1 times the level's own. That
+part of it is added to the level's source, and the equations are solved again. Coarse cells along a wall or a patch
+edge are left out: there tau also holds the difference between a mean and a point value, which does not extrapolate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from amrmg.errors import InputError
+from amrmg.fields.field import Field
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.simd import pad
+from amrmg.kernels.tables import COVERED
+from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.operators.pointwise import System
+from amrmg.solvers.iteration import Monitor
+from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.net import Net, Nets
+from amrmg.solvers.options import Options
+from amrmg.solvers.result import Result
+
+
+def _trusted(net: Net) -> Doubles:
+    """On the next coarser net: 1 where tau comes from the interior stencil of uncovered cells alone, else 0."""
+    assert net.coarse
+    assert net.state.transfer
+    operator, cells = net.state.operators[0], net.state.cells
+    marks = pad(operator.storage.flags == COVERED)
+    for _ in range(1 + int(net.state.transfer.ratio.max())):
+        operator.storage.share_ghosts(marks)
+        marks[cells.addresses] += sum(marks[cells.addresses + sign * step] for step in cells.steps for sign in (-1, 1))
+    marks[operator.sides.cells] = 1
+    coarse = pad(np.ones(net.coarse.state.layout.size))
+    net.state.transfer.restrict(marks, coarse)
+    return pad(coarse == 0)
+
+
+class ExtrapolatingEngine(NonlinearEngine):
+    extrapolates = True
+
+    def __init__(self, system: System, mesh: Hierarchy, options: Options) -> None:
+        ratios = set(mesh.ratio[: mesh.domain.dimension].tolist())
+        if options.nonlinear.startswith("fas") or options.order != 2 or options.coarsening == "semi":
+            raise InputError("tau_extrapolation on cells needs order 2 and full coarsening, and does not use FAS")
+        if any(size % 2 or size < 12 for size in mesh.domain.cells) or len(ratios) > 1:
+            raise InputError("tau_extrapolation needs even counts of cells, 12 or more, and one ratio for all axes")
+        super().__init__(system, mesh, replace(options, coarsening="full"))
+
+    def _extrapolate(self) -> None:
+        """The state must hold the solution of the plain equations."""
+        self.newton.residual()
+        self.jacobian.update(self.jacobian.right_side)
+        nets = Nets(self.jacobian)
+        nets.refresh(*np.ones((2, len(self.system.names))))
+        found = []
+        for net in reversed(nets.all[-len(self.state.levels) :]):
+            assert net.coarse
+            assert net.state.transfer
+            net.restrict()
+            share = _trusted(net) / (net.state.transfer.ratio.max() ** 2 - 1)
+            found.append([pad(tau) for tau in net.prolongate([share * tau for tau in net.coarse.tau])])
+        for level, tau in zip(self.state.levels, reversed(found), strict=True):
+            level.tau = tau
+
+    def describe(self) -> str:
+        return f"tau-extrapolation, {super().describe()}"
+
+    def solve(
+        self, guess: Mapping[str, Field] | None, monitor: Monitor | None, reduction: float | None = None
+    ) -> Result:
+        for level in self.state.levels:
+            level.tau = ()
+        plain = super().solve(guess, monitor, reduction)
+        with np.errstate(all="ignore"):
+            self._extrapolate()
+        second = super().solve(
+            plain.fields, monitor and (lambda cycles, residual: monitor(plain.cycles + cycles, residual))
+        )
+        seconds = second.seconds | {"solve": plain.seconds["solve"] + second.seconds["solve"]}
+        return replace(
+            second, cycles=plain.cycles + second.cycles, residuals=plain.residuals + second.residuals, seconds=seconds
+        )
