@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from amrmg.geometry.box import Box
     from amrmg.geometry.domain import Domain
     from amrmg.io.plotfile.reading import Plotfile
-    from amrmg.io.plotfile.writing import write_plotfile
     from amrmg.mesh.hierarchy import Hierarchy
     from amrmg.mesh.patch import Patch
     from amrmg.mesh.refinement import Refinement
@@ -50,7 +49,6 @@ __all__ = [
     "Time",
     "smoothing_factor",
     "solve",
-    "write_plotfile",
 ]
 
 # Names are imported on first use, so that `import amrmg` loads neither NumPy, Numba nor MPI.
@@ -62,7 +60,6 @@ _HOMES = {
     "geometry.box": ("Box",),
     "geometry.domain": ("Domain",),
     "io.plotfile.reading": ("Plotfile",),
-    "io.plotfile.writing": ("write_plotfile",),
     "mesh.hierarchy": ("Hierarchy",),
     "mesh.patch": ("Patch",),
     "mesh.refinement": ("Refinement",),

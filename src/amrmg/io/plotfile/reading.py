@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,6 +40,13 @@ class Plotfile:
         self._contents = self._comm.on_root(lambda: read_contents(self.path.absolute()))
         self.names, self.time, self.domain = self._contents.names, self._contents.time, self._contents.domain
         self.cells = sum(int(volumes(level.boxes).sum()) for level in self._contents.levels)
+
+    @staticmethod
+    def write(path: str | os.PathLike[str], fields: Mapping[str, Field], *, time: float = 0, step: int = 0) -> None:
+        """Write fields of one mesh as a plotfile, for yt and VisIt."""
+        from amrmg.io.plotfile.writing import write_plotfile
+
+        write_plotfile(path, fields, time=time, step=step)
 
     def hierarchy(
         self, *, periodic: bool | Sequence[bool] = False, max_box: int | None = None, partitioner: str = "metis"
