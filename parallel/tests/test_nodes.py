@@ -23,7 +23,7 @@ def bits(result):
     [
         ((16,), PATCHES, "robin", {}, {"smoother": "symmetric"}),
         ((2, 2), (), "dirichlet", {}, {}),
-        ((16, 16), PATCHES, "periodic", {}, {}),
+        ((16, 16), PATCHES, "periodic", {}, {"krylov": "gmres"}),
         ((15, 17), PATCHES, "periodic", {"reaction": 1}, {"smoother": "ilu-7"}),
         ((16, 16), PATCHES, "dirichlet", {}, {"smoother": "ilu-9", "cycle": "W"}),
         ((16, 16), PATCHES, "robin", {"diffusion": "1 + u**2/9"}, {"nonlinear": "fas", "cycle": "FMG"}),

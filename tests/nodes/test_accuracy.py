@@ -91,6 +91,7 @@ def test_any_size_converges_quickly(cells, side):
         *({"smoother": name} for name in ("jacobi", "gauss-seidel", "symmetric", "ilu", "ilu-7", "ilu-9")),
         *({"cycle": name} for name in ("W", "variable-V", "variable-W", "FMG")),
         {"restriction": "injection"},
+        {"krylov": "gmres"},
         {"nonlinear": "fas", "cycle": "W"},
         {"nonlinear": "fas", "cycle": "FMG", "restriction": "injection"},
     ],
@@ -109,7 +110,7 @@ def test_tau_extrapolation_gains_two_orders(dimension, size):
     assert 3.6 < order(equation, size, dimension, tau_extrapolation=True) < 4.4
 
 
-@pytest.mark.parametrize("nonlinear", ["newton", "fas"])
+@pytest.mark.parametrize("nonlinear", ["newton", pytest.param("fas", marks=pytest.mark.slow)])
 def test_order_in_time(nonlinear):
     equation = Equation(exact="exp(-t)*(1 + x**2 + y**2)", capacity="1 + x", boundary=Neumann("exact"))
     mesh = node_mesh((8, 8), (1, 0, 0.5))
@@ -132,3 +133,13 @@ def test_a_standing_wave():
 def test_a_diffusion_that_vanishes_at_the_default_guess():
     equation = Equation(potential="u**3", source=0, exact="(1 + x)**(1/3)", boundary=Dirichlet("exact"))
     assert error_of(solve(equation, node_mesh((16,)))) < 1e-8
+
+
+@pytest.mark.parametrize("reaction", [0, "u**3"])
+def test_acceleration_solves_layers_that_coarse_grids_misplace(reaction):
+    """The jump lies on a line of fine nodes, so the piecewise linear profile is exact."""
+    profile = "where(x < 0.29, x/100, 0.29/100 + x - 0.29)"
+    terms = {"diffusion": "where(x < 0.29, 100, 1)", "reaction": reaction, "exact": profile}
+    result = solve(Equation(**terms, boundary=Dirichlet("exact")), node_mesh((100, 40)), rtol=1e-12, coarse_grids=4)
+    assert "GMRES" in result.method
+    assert error_of(result) < 1e-8

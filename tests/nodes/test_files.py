@@ -8,13 +8,15 @@ from nodal import by_node, node_mesh, wave
 
 from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Solver, Time, solve
 from amrmg.cli.main import main
+from amrmg.fields.picture import gather_section
 from amrmg.io.sections import read_section
 
 PATCH = 1, 0.25, 0.75
+STEPS = {"step": 0.1, "start_from_exact": True}
 CASE = """
 domain = { lower = [0, 0], upper = [1, 2], cells = [8, 16], centering = "node" }
 equation.u = { exact = "1 + x*y + t", potential = "u**2", boundary.all = { dirichlet = "exact" } }
-time = { end = 0.2, step = 0.1 }
+time = { end = 0.2, step = 0.1, start_from_exact = true, predictor = "previous" }
 """
 
 
@@ -49,17 +51,19 @@ def test_vtk_reads_point_data_at_the_right_places(tmp_path, dimension):
 
 
 def test_pictures_show_the_mean_of_each_cells_corners(tmp_path):
-    solve(Equation(exact="x + 2*y", boundary=Dirichlet("exact")), node_mesh((2, 2))).save(path := tmp_path / "u.vtkhdf")
-    assert read_section(path, None, None)[2][0].values == pytest.approx(np.array([[0.75, 1.75], [1.25, 2.25]]))
+    result = solve(Equation(exact="x + 2*y", boundary=Dirichlet("exact")), node_mesh((2, 2)))
+    result.save(path := tmp_path / "u.vtkhdf")
+    for *_, pieces in (read_section(path, None, None), gather_section(result.solution, None)):
+        assert pieces[0].values == pytest.approx(np.array([[0.75, 1.75], [1.25, 2.25]]))
 
 
 @pytest.mark.parametrize("cells", [(16,), (8, 8), (4, 4, 4)])
 def test_a_restart_in_time_changes_no_bit(tmp_path, cells):
-    equation = wave(len(cells), "robin", initial=1, reaction="u")
+    equation = wave(len(cells), "robin", reaction="u")
     mesh, path = node_mesh(cells, PATCH), tmp_path / "half.vtkhdf"
-    solve(equation, mesh, time=Time(end=0.2, step=0.1)).save(path)
-    resumed = solve(equation, node_mesh(cells, PATCH, max_box=4), time=Time(end=0.4, step=0.1), restart=path)
-    assert by_node(resumed.solution) == by_node(solve(equation, mesh, time=Time(end=0.4, step=0.1)).solution)
+    solve(equation, mesh, time=Time(end=0.2, **STEPS)).save(path)
+    resumed = solve(equation, node_mesh(cells, PATCH, max_box=4), time=Time(end=0.4, **STEPS), restart=path)
+    assert by_node(resumed.solution) == by_node(solve(equation, mesh, time=Time(end=0.4, **STEPS)).solution)
 
 
 def test_a_steady_restart_or_guess_has_nothing_left_to_do(tmp_path):
@@ -76,7 +80,7 @@ def test_a_steady_restart_or_guess_has_nothing_left_to_do(tmp_path):
 def test_from_the_command_line(tmp_path, capsys):
     (case := tmp_path / "case.toml").write_text(CASE)
     run = ["run", str(case), "--output", str(tmp_path)]
-    assert main([*run, "--set", 'output.formats=["hdf5", "png"]']) == 0
+    assert main(run) == 0
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["fields"]["u"]["error_max"] < 1e-8
     assert summary["fields"]["u"]["integral"] == pytest.approx(3.4)

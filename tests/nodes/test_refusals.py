@@ -28,7 +28,7 @@ EXTRAPOLATED = {"tau_extrapolation": True}
     ("named", "equations", "mesh", "options"),
     [
         ("smoother = 'line'", wave(2), SQUARE, {"smoother": "line"}),
-        ("krylov = 'gmres'", wave(2), SQUARE, {"krylov": "gmres"}),
+        ("krylov = 'gmres'", wave(2), SQUARE, {"krylov": "gmres", "cycles_per_step": 2}),
         ("order = 4", wave(2), SQUARE, {"order": 4}),
         ("fas-dual", wave(2), SQUARE, {"nonlinear": "fas-dual"}),
         ("threads", wave(2), SQUARE, {"threads": 2}),

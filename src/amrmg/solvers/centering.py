@@ -15,7 +15,7 @@ from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.operators.terms import Terms
 from amrmg.solvers.options import NODE_SMOOTHERS, Options
 
-_BYTES_PER_NODE = {1: 500, 2: 700, 3: 1000}
+_BYTES_PER_NODE = {1: 900, 2: 900, 3: 1500}
 
 
 def require_cell_options(options: Options) -> None:
@@ -54,13 +54,17 @@ def _needing_cells(options: Options, system: Sequence[Terms], domain: Domain) ->
     unsupported: dict[str, tuple[object, ...]] = {
         "smoother": ("flow-following", "distributed", "line"),
         "prolongation": ("operator",),
-        "krylov": ("gmres",),
         "order": (4, "auto"),
         "nonlinear": ("fas-dual",),
     }
     for name, values in unsupported.items():
         if getattr(options, name) in values:
             yield f"{name} = {getattr(options, name)!r}"
+    yield from (name for name in ("eta", "alpha", "delta") if getattr(options, name) != getattr(Options, name))
+    if options.krylov == "gmres" and options.cycles_per_step:
+        yield "krylov = 'gmres' together with cycles_per_step"
+    if options.coarsening == "semi" and options.tau_extrapolation:
+        yield "coarsening = 'semi' together with tau_extrapolation"
     if options.threads > 1:
         yield "threads above 1"
     if len(system) > 1:
@@ -94,7 +98,7 @@ def require_node_mesh(options: Options, mesh: Hierarchy) -> None:
         refuse_nodes(mesh.domain, "a finest level whose grid has 2^62 nodes across the domain")
 
 
-def node_bytes_per_rank(mesh: Hierarchy) -> NDArray[np.float64]:
+def node_bytes_per_rank(mesh: Hierarchy) -> NDArray[np.int64]:
     """Roughly, at the peak: every node keeps its own neighbours, matrix row and transfer weights."""
     cells = sum(np.bincount(level.owners, volumes(level.boxes), mesh.comm.size) for level in mesh.levels)
-    return np.asarray(cells) * _BYTES_PER_NODE[mesh.domain.dimension]
+    return np.asarray(cells).astype(np.int64) * _BYTES_PER_NODE[mesh.domain.dimension]

@@ -39,6 +39,7 @@ class Forms:
         self.potential = terms.potential or terms.source.like(variable(name))
         self.potential_slope = self.potential.slope(name)
         self.conductivity = terms.conductivity or terms.diffusion
+        self.has_jumps = any(term.form.has_jumps for term in self.conductivity)
         self.conductivity_slopes = [term.slope(name) for term in self.conductivity]
         self.set_walls: dict[int, Term] = {}
         self.open_walls: dict[int, OpenWall] = {}

@@ -176,14 +176,19 @@ class NodeEngine(NonlinearEngine):
             array += change
 
     def _cycle_until_done(self, progress: Progress, cycle: Callable[[], None]) -> None:
+        accelerator = None
         while not progress.status:
             if self.options.asks_to_stop(self.comm):
                 progress.status = "stopped"
                 return
             start = copy_of(self.state.u)
-            self._take(progress, cycle)
+            cycle()
+            step = [[now - then for now, then in zip(self.state.u[0], start[0], strict=True)]]
+            if accelerator := accelerator or self.jacobian.accelerator(self.state.u[0], progress.residuals):
+                self.state.removed_mean = accelerator.improve(step[0], self.state.removed_mean)
+            progress.cycles += 1
+            progress.record(self.newton.residual())
             if not progress.status and stopping.is_flat(progress.residuals):
-                step = [[now - then for now, then in zip(self.state.u[0], start[0], strict=True)]]
                 if progress.is_negligible(self.state.sizes(step), self.state.sizes(start), progress.norms):
                     progress.status = "round_off"
                 elif stopping.has_stalled(progress.residuals):

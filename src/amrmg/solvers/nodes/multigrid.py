@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -19,15 +20,17 @@ from amrmg.parallel.profile import Profile
 from amrmg.solvers import stopping
 from amrmg.solvers.cycle import Cycle, Step
 from amrmg.solvers.nodes.bottom import NodeDirectSolver
+from amrmg.solvers.nodes.krylov import NodeAccelerator
 from amrmg.solvers.nodes.level import NodeCorrection, NodeLink, Work
 from amrmg.solvers.nodes.smoothers import named_smoother
 from amrmg.solvers.nonlinear.jacobian import copy_of
 from amrmg.solvers.options import Options
 
 _BOTTOM_NODES = 99
-_BOTTOM_NODES_WITH_FLOW = 1100
+_BOTTOM_NODES_IF_HARD = 1100  # flow, jumps and waves, which small grids show badly
 _WEAK = 2.1  # an axis coupled this much less than another is not halved
 _MOST_DOUBLINGS = 5
+_NEAR_FLOOR = 1e-6  # above this, a pause is GMRES gathering directions
 
 
 class NodeMultigrid:
@@ -55,6 +58,7 @@ class NodeMultigrid:
             else NodeDirectSolver(self.levels[0], state.forms.is_singular)
         )
         self.right_side, self.solution = copy_of(state.u), copy_of(state.u)
+        self._has_accelerated = options.krylov == "gmres"
         self._assembled_at: list[tuple[float, ...] | None] = [None] * len(self.levels)
 
     def _couplings(self, grid: NodeGrid) -> Doubles:
@@ -72,7 +76,9 @@ class NodeMultigrid:
 
     def _junctions_below(self, fine: NodeOperator) -> list[Junction]:
         wanted, junctions = self.options.coarse_grids, list[Junction]()
-        small = _BOTTOM_NODES_WITH_FLOW if self.state.forms.gradient_slopes else _BOTTOM_NODES
+        forms = self.state.forms
+        is_hard = forms.gradient_slopes or forms.has_jumps or (forms.terms.reaction.form.constant or 0) < 0
+        small = _BOTTOM_NODES_IF_HARD if is_hard else _BOTTOM_NODES
         least = int(self.options.tau_extrapolation or bool(self.options.start_sweeps))
         while len(junctions) < (wanted or least) or (wanted is None and fine.grid.shape.prod() > small):
             if (cells := self._halved(fine.grid)) is None:
@@ -142,23 +148,35 @@ class NodeMultigrid:
         for number in range(len(self.levels)):
             self.linearise(number)
 
+    def accelerator(self, arrays: Sequence[Doubles], norms: Sequence[float]) -> NodeAccelerator | None:
+        """If the options, or these residuals of plain cycles, call for one."""
+        krylov = self.options.krylov
+        if krylov == "gmres" or (krylov == "auto" and (self.state.forms.has_jumps or stopping.is_slow(norms))):
+            self._has_accelerated = True
+            return NodeAccelerator(self.state.comm, arrays)
+        return None
+
     def solve(self, wanted: Doubles, limit: int, *, fixed: bool = False) -> int:
         """Cycle from zero until the residual is as small as `wanted`, or `limit` times. Returns the count."""
-        levels, norms = self.levels[self.base :], []
+        levels, norms, accelerator = self.levels[self.base :], list[float](), None
         for level, array, right in zip(levels, self.solution[0], self.right_side[0], strict=True):
             array.fill(0)
             level.r[:] = right
         for cycles in range(1, limit + 1):
             self.cycle.visit(len(self.links) - 1)
-            for level, array in zip(levels, self.solution[0], strict=True):
-                array += level.e
-            self.state.join(self.solution[0])
+            steps = [level.e for level in levels]
+            self.state.join(steps)
+            for array, step in zip(self.solution[0], steps, strict=True):
+                array += step
+            if not fixed and (accelerator := accelerator or self.accelerator(self.solution[0], norms)):
+                accelerator.improve(steps)
             if cycles == limit:
                 break
             for level, array, right in zip(levels, self.solution[0], self.right_side[0], strict=True):
                 level.r[:] = level.defect(array, right)
             norms.append(float(self.sizes([[level.r for level in levels]])[0]))
-            if not fixed and (not wanted[0] < norms[-1] < np.inf or stopping.is_flat(norms)):
+            at_floor = stopping.is_flat(norms) and norms[-1] < _NEAR_FLOOR * norms[0]
+            if not fixed and (at_floor or not wanted[0] < norms[-1] < np.inf):
                 return cycles
         return limit
 
@@ -167,7 +185,8 @@ class NodeMultigrid:
         shape = "V" if options.cycle in ("auto", "FMG") else options.cycle
         bottom = f"{options.coarsest_sweeps} sweeps" if options.coarsest_sweeps else "a direct solve"
         return (
-            f"{'FMG, then ' * (options.cycle == 'FMG')}{shape} cycles on nodes, {self.smoother_name} smoothing, "
+            f"{'FMG, then ' * (options.cycle == 'FMG')}{'GMRES around ' * self._has_accelerated}"
+            f"{shape} cycles on nodes, {self.smoother_name} smoothing, "
             f"{'injection' if options.restriction == 'injection' else 'full weighting'}, "
             f"{'tau-extrapolation, ' * options.tau_extrapolation}"
             f"coarsening to {bottom} on {' x '.join(map(str, grid.cells[: grid.dimension]))}"
