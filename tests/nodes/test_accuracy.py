@@ -35,7 +35,7 @@ def test_singular_problems_have_zero_mean(side, patches, nonlinear):
     assert abs(result.solution.integral()) < 1e-13
 
 
-@pytest.mark.parametrize("nonlinear", ["newton", "modified-newton", "fas"])
+@pytest.mark.parametrize("nonlinear", ["newton", pytest.param("modified-newton", marks=pytest.mark.slow), "fas"])
 @pytest.mark.parametrize("terms", [{"diffusion": "1 + u**2/20"}, {"potential": "u + u**3/30"}, {"reaction": "u**2"}])
 def test_nonlinear_terms(terms, nonlinear):
     equation = wave(2, boundary={"x": SIDES["robin"], "y": SIDES["dirichlet"]}, initial=2, **terms)

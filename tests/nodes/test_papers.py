@@ -54,7 +54,7 @@ def test_brandts_errors_within_the_last_cycle(monkeypatch, extrapolated):
 @pytest.mark.parametrize(
     ("name", "row"),
     [
-        pytest.param(name, row, marks=[] if number in QUICK_ROWS.get(name, (0, 2, 3)) else [pytest.mark.slow])
+        pytest.param(name, row, marks=[] if number in QUICK_ROWS.get(name, (0, 3)) else [pytest.mark.slow])
         for name, table in DE_VRIES.items()
         for number, row in enumerate(table.printed)
     ],
