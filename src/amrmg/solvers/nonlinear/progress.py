@@ -12,6 +12,8 @@ from amrmg.solvers.options import Options
 
 # A residual that no longer falls is at its floor if the last correction was this small next to the solution.
 _NEGLIGIBLE_STEP = 1e-11
+# A singular Jacobian gives no step either, but then the residual is still large.
+_HIGHEST_FLOOR = 1e-2
 
 
 class Progress:
@@ -78,7 +80,8 @@ class Progress:
             self.give_up("max_cycles is too low for this tolerance" if falling else "the residual has stopped falling")
 
     def is_negligible(self, steps: Doubles, sizes: Doubles, norms: Doubles) -> bool:
-        return bool(((steps <= _NEGLIGIBLE_STEP * sizes) | (norms <= self.targets)).all())
+        settled = (steps <= _NEGLIGIBLE_STEP * sizes) & (norms <= _HIGHEST_FLOOR * self.references)
+        return bool((settled | (norms <= self.targets)).all())
 
     def give_up(self, cause: str) -> None:
         self.status, self.cause = "not_converged", cause
