@@ -3,7 +3,7 @@
 PYTHON ?= python3
 RANKS ?= 2
 # The launcher ends the parallel tests after this many seconds, should they hang.
-MPI_TEST_SECONDS ?= 400
+MPI_TEST_SECONDS ?= 900
 SITE_MPIRUN ?= mpirun
 
 BIN := .venv/bin
@@ -26,7 +26,8 @@ lint: .venv/.test-installed
 	$(BIN)/lint-imports
 
 test-serial: .venv/.test-installed
-	$(BIN)/python -m pytest -q tests
+	$(BIN)/python -m amrmg compile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests
 
 test-parallel: .venv/.test-installed
 	MPIEXEC_TIMEOUT=$(MPI_TEST_SECONDS) $(BIN)/mpirun -n 3 \

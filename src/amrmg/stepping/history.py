@@ -23,7 +23,7 @@ class Moment:
 
 def value_weights(times: Sequence[float], at: float) -> list[float]:
     """Lagrange's weights."""
-    return [math.prod((at - other) / (time - other) for other in times if other != time) for time in times]
+    return [float(math.prod((at - other) / (time - other) for other in times if other != time)) for time in times]
 
 
 def backward_difference(times: Sequence[float], at: float) -> tuple[float, list[float]]:
