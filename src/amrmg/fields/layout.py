@@ -33,6 +33,7 @@ from amrmg.kernels.tables import (
 from amrmg.parallel.communicator import Communicator
 
 _ALIGNED_FROM = 3 * LANES  # shorter rows would waste too much memory on padding
+_CACHE_LINE_CELLS = 8  # in float64; aligning float32 rows too would cost a twentieth more memory
 _CHUNK_CELLS = 1 << 15  # keeps the temporaries of an expression in cache
 _CELLS_PER_THREAD = 1 << 16  # less work than this does not pay for waking a thread
 
@@ -40,7 +41,7 @@ _CELLS_PER_THREAD = 1 << 16  # less work than this does not pay for waking a thr
 def stored_shapes(boxes: Boxes, ghosts: Indices) -> NDArray[np.int64]:
     """Cells stored along each axis for these blocks, with ghosts and padding."""
     shapes = extents(boxes) + 2 * ghosts
-    shapes[:, 0] += np.where(shapes[:, 0] >= _ALIGNED_FROM, -shapes[:, 0] % LANES, 0)
+    shapes[:, 0] += np.where(shapes[:, 0] >= _ALIGNED_FROM, -shapes[:, 0] % _CACHE_LINE_CELLS, 0)
     return shapes
 
 
