@@ -40,8 +40,8 @@ def test_a_run_moves_between_rank_counts_with_the_same_bits(name, path, comm):
         {},
         {"nonlinear": "fas"},
         {"nonlinear": "fas", "cycle": "FMG"},
-        {"adapt": Adapt(truncation=0.01, max_level=3)},
-        {"continuation": Continuation(parameter="lam", start=6, stop=7, step=0.5, turning_points=1)},
+        {"adapt": Adapt(truncation_tolerance=0.01, max_level=3)},
+        {"continuation": Continuation(parameter="lam", start=6, end=7, max_step=0.5, max_turning_points=1)},
     ],
     ids=["Newton", "FAS", "accommodative", "dual form", "continuation"],
 )

@@ -98,8 +98,8 @@ def solve_steady(
         return follower.run(engine.solve(_on(mesh, guess), monitor))
     assert adapt
     problem = StagedProblem(equations, mesh, checked, monitor)
-    if adapt.truncation is not None:
-        checked.require_second_order("adapt.truncation")
+    if adapt.truncation_tolerance is not None:
+        checked.require_second_order("adapt.truncation_tolerance")
         start = next(iter(guess.values())).mesh if guess else mesh
         result = solve_in_dual_form(
             System(check_equations(equations, mesh.domain)), start, adapt, checked, monitor, guess

@@ -70,7 +70,7 @@ def test_time_steps_are_fourth_order_in_space():
 
 def test_a_turning_point_gains_from_the_order():
     bratu = Equation(source="a*exp(u)", parameters={"a": 0}, boundary=Dirichlet(0))
-    walk = amrmg.Continuation(parameter="a", start=0, stop=4, turning_points=1)
+    walk = amrmg.Continuation(parameter="a", start=0, end=4, max_turning_points=1)
     second, fourth = (
         abs(solve(bratu, square(32, 1), continuation=walk, order=order).turning_points[0] - 3.513830719)
         for order in (2, 4)
@@ -141,7 +141,7 @@ def test_a_solver_takes_fields_and_updates():
         ({"reaction": 1e-9, "boundary": Neumann(0)}, 8, {}, "so faint a reaction"),
         ({}, 8, {"nonlinear": "fas"}, "nonlinear = 'fas'"),
         ({}, 8, {"levels": (0, 0)}, "with levels"),
-        ({}, 8, {"adapt": Adapt(truncation=1)}, "adapt.truncation"),
+        ({}, 8, {"adapt": Adapt(truncation_tolerance=1)}, "adapt.truncation_tolerance"),
         ({}, 8, {"tolerance": 0.1, "time": Time(end=1)}, "time-dependent"),
         ({}, 8, {"time": Time(end=1, step=0.1, coarse_steps=2)}, "time.coarse_steps"),
         ({}, 8, {"order": "auto"}, "adapt.tolerance"),

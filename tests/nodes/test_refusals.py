@@ -34,7 +34,7 @@ EXTRAPOLATED = {"tau_extrapolation": True}
         ("threads", wave(2), SQUARE, {"threads": 2}),
         ("tolerance", wave(2), SQUARE, {"tolerance": 1e-3}),
         ("adapt", wave(2), SQUARE, {"adapt": Adapt(tolerance=1e-3), "time": Time(end=1)}),
-        ("continuation", wave(2), SQUARE, {"continuation": Continuation(parameter="a", start=0, stop=1)}),
+        ("continuation", wave(2), SQUARE, {"continuation": Continuation(parameter="a", start=0, end=1)}),
         ("more than one equation", [wave(2), wave(2, name="v")], SQUARE, {}),
         ("a Field", wave(2, source=Field(SQUARE)), SQUARE, {}),
         ("spherical", Equation(boundary=Dirichlet(0)), node_mesh((8,), coordinates="spherical"), {}),

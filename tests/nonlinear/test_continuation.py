@@ -21,14 +21,14 @@ VESSELS = {
 @pytest.mark.parametrize("vessel", VESSELS)
 def test_critical_values(vessel):
     mesh, boundary, critical = VESSELS[vessel]
-    plan = Continuation(parameter="lam", start=0, stop=math.ceil(1.1 * critical), turning_points=1)
+    plan = Continuation(parameter="lam", start=0, end=math.ceil(1.1 * critical), max_turning_points=1)
     result = solve(bratu(0, boundary=boundary), mesh(), continuation=plan)
     assert result.turning_points == (pytest.approx(critical, rel=1e-3),)
     assert sum(point["full_mesh"] for point in result.branch) < len(result.branch) / 2
 
 
 def test_the_walk_returns_along_the_upper_branch():
-    plan = Continuation(parameter="lam", start=2, stop=4, step=0.5)
+    plan = Continuation(parameter="lam", start=2, end=4, max_step=0.5)
     result = solve(bratu(0), line(255), continuation=plan)
     assert result.branch[-1]["parameter"] == 2
     # c = 8.5072 is the larger root of c = sqrt(2 lam) cosh(c/4).
@@ -37,7 +37,7 @@ def test_the_walk_returns_along_the_upper_branch():
 
 @pytest.mark.parametrize("calls", [3, 9, 16])
 def test_a_stopped_walk_resumes_with_the_same_bits(tmp_path, calls):
-    plan, path = Continuation(parameter="lam", start=3, stop=4, step=0.2), tmp_path / "walk.vtkhdf"
+    plan, path = Continuation(parameter="lam", start=3, end=4, max_step=0.2), tmp_path / "walk.vtkhdf"
     with pytest.raises(ConvergenceError, match="stopped") as stop:
         solve(bratu(0), line(64), continuation=plan, stop=after(calls))
     stop.value.result.save(path)
@@ -53,4 +53,4 @@ def test_a_stopped_walk_resumes_with_the_same_bits(tmp_path, calls):
 
 def test_an_unknown_parameter_is_refused():
     with pytest.raises(InputError, match=r"continuation\.parameter.*lam"):
-        solve(bratu(0), line(), continuation=Continuation(parameter="lamb", start=0, stop=1))
+        solve(bratu(0), line(), continuation=Continuation(parameter="lamb", start=0, end=1))

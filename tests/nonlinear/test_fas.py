@@ -37,7 +37,7 @@ def test_cycles_that_diverge_are_rescued():
 
 
 def test_the_dual_form_makes_patches_only_where_tau_is_large():
-    result = solve(PEAK, line(64), adapt=Adapt(truncation=0.3))
+    result = solve(PEAK, line(64), adapt=Adapt(truncation_tolerance=0.3))
     levels = result.solution.mesh.levels
     assert len(levels) >= 3
     assert levels[-1].cells < 0.4 * 64 * 2 ** (len(levels) - 1)
@@ -46,4 +46,4 @@ def test_the_dual_form_makes_patches_only_where_tau_is_large():
 
 def test_the_dual_form_tells_when_a_limit_stops_it():
     with pytest.raises(ConvergenceError, match=r"adapt\.max_level"):
-        solve(PEAK, line(64), adapt=Adapt(truncation=0.3, max_level=1))
+        solve(PEAK, line(64), adapt=Adapt(truncation_tolerance=0.3, max_level=1))

@@ -60,10 +60,10 @@ def solve_in_dual_form(
     guess: Mapping[str, Field] | None,
 ) -> Result:
     """Each new level is entered as soon as the one below is solved to the size of its tau."""
-    assert adapt.truncation
+    assert adapt.truncation_tolerance
     options, cycles = replace(options, nonlinear="fas-dual"), 0
     while True:
-        engine, sons = NonlinearEngine(system, mesh, options), _Sons(adapt.truncation, options.alpha)
+        engine, sons = NonlinearEngine(system, mesh, options), _Sons(adapt.truncation_tolerance, options.alpha)
         may_grow = len(mesh.levels) <= adapt.max_level and mesh.cells <= (adapt.max_cells or np.inf)
         # At a limit the tags are still made, to tell afterwards whether the limit did harm.
         engine.fas.wants_sons = lambda net, sons=sons, may_grow=may_grow: sons.are_wanted(net) and may_grow
@@ -86,6 +86,7 @@ def solve_in_dual_form(
         guess = dict(zip(result.fields, migrate(list(result.fields.values()), mesh)[0], strict=True))
     if mesh.comm.max(sons.tags.any()):
         limit = "max_level" if len(mesh.levels) > adapt.max_level else "max_cells"
-        message = f"not converged: the truncation error is above {adapt.truncation:g}, but adapt.{limit} is reached"
+        wanted = adapt.truncation_tolerance
+        message = f"not converged: the truncation error is above {wanted:g}, but adapt.{limit} is reached"
         raise ConvergenceError(message, replace(result, status="not_converged"))
     return result

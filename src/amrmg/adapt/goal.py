@@ -42,7 +42,7 @@ def check_goal(
         raise InputError(f"adapt.weight must be positive and finite, not {weight.constant:g}")
     weight, indicator = replace(weight, non_negative=True), options.indicator
     if indicator in INDICATORS:
-        if options.tolerance is None and options.truncation is None:
+        if options.tolerance is None and options.truncation_tolerance is None:
             raise InputError(
                 "adapt.tolerance is missing: give it, or an indicator expression that says where to refine"
             )

@@ -24,14 +24,14 @@ class Adapt:
     `tolerance` is the wanted max-norm error. `indicator` is "truncation", "richardson", or a rule that is true where
     cells must be refined: an expression or function, which may use the unknowns and their gradients. `weight` is a
     term that says how much errors matter at each place; only its ratios count. `max_level` and `max_cells` are limits.
-    With `truncation`, Hemker's dual form adds patches while it solves, until the truncation error is below that.
+    With `truncation_tolerance`, Hemker's dual form adds patches while it solves, until tau is below that.
 
     Patches reach `buffer` cells beyond the tagged ones, are at least `fill` full of wanted cells, and are made of
     tiles `min_box` cells wide. `costs(patch)` is a patch's work for load balancing, by default its cells.
     """
 
     tolerance: float | None = None
-    truncation: float | None = None
+    truncation_tolerance: float | None = None
     max_level: int = 8
     max_cells: int | None = None
     indicator: str | Callable[..., Any] = "truncation"
@@ -42,10 +42,9 @@ class Adapt:
     costs: Callable[[Patch], float] | None = None
 
     def __post_init__(self) -> None:
-        if self.tolerance is not None and validation.number("tolerance", self.tolerance) <= 0:
-            raise InputError(f"tolerance must be positive, not {self.tolerance:g}")
-        if self.truncation is not None and validation.number("truncation", self.truncation) <= 0:
-            raise InputError(f"truncation must be positive, not {self.truncation:g}")
+        for name in ("tolerance", "truncation_tolerance"):
+            if (value := getattr(self, name)) is not None and validation.number(name, value) <= 0:
+                raise InputError(f"{name} must be positive, not {value:g}")
         validation.integer("max_level", self.max_level)
         if self.max_cells is not None:
             validation.integer("max_cells", self.max_cells, minimum=1)

@@ -24,7 +24,7 @@ _MOST_STRETCH = 8
 
 def require_matplotlib() -> None:
     if find_spec("matplotlib") is None:
-        raise InputError("pictures need matplotlib: pip install 'amrmg[plot]'")
+        raise InputError("pictures need matplotlib: pip install matplotlib")
 
 
 def draw(

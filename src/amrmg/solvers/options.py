@@ -127,29 +127,29 @@ def checked_options(given: dict[str, Any]) -> Options:
 
 @dataclass(frozen=True, kw_only=True)
 class Continuation:
-    """Follow the solution as `parameter` goes from `start` towards `stop`, also where the branch turns back.
+    """Follow the solution as `parameter` goes from `start` towards `end`, also where the branch turns back.
 
-    The walk ends at `stop`, back at `start`, at turning point number `turning_points`, or after `max_steps`.
-    `step` is the longest one, as a part of the way from `start` to `stop`.
+    The walk stops at `end`, back at `start`, at turning point number `max_turning_points`, or after `max_steps`.
+    `max_step` is the longest step, as a part of the way from `start` to `end`.
     """
 
     parameter: str
     start: float
-    stop: float
-    step: float = 0.1
+    end: float
+    max_step: float = 0.1
     max_steps: int = 50
-    turning_points: int | None = None
+    max_turning_points: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameter, str) or not self.parameter.isidentifier() or self.parameter == "t":
             raise InputError(f"parameter must be the name of a parameter, not {self.parameter!r}")
-        if validation.number("start", self.start) == validation.number("stop", self.stop):
-            raise InputError(f"stop must differ from start, but both are {self.stop:g}")
-        if not 0 < validation.number("step", self.step) <= 1:
-            raise InputError(f"step must be above 0 and at most 1, not {self.step:g}")
+        if validation.number("start", self.start) == validation.number("end", self.end):
+            raise InputError(f"end must differ from start, but both are {self.end:g}")
+        if not 0 < validation.number("max_step", self.max_step) <= 1:
+            raise InputError(f"max_step must be above 0 and at most 1, not {self.max_step:g}")
         validation.integer("max_steps", self.max_steps, minimum=1)
-        if self.turning_points is not None:
-            validation.integer("turning_points", self.turning_points, minimum=1)
+        if self.max_turning_points is not None:
+            validation.integer("max_turning_points", self.max_turning_points, minimum=1)
 
     def require_among(self, parameters: Collection[str]) -> None:
         if self.parameter not in parameters:

@@ -96,9 +96,9 @@ class Stepper:
             if adapt:
                 refuse_nodes(mesh.domain, "adapt, or a tolerance,")
                 self._options.require_second_order("adapt in a time-dependent problem")
-                if adapt.truncation is not None:
+                if adapt.truncation_tolerance is not None:
                     raise InputError(
-                        "adapt.truncation is for steady problems; in time, give a tolerance or an indicator"
+                        "adapt.truncation_tolerance is for steady problems; in time, give tolerance or indicator"
                     )
                 goal = check_goal(
                     adapt, mesh.domain, self._system.names, shared_parameters(equations), self._system.scope.scalars

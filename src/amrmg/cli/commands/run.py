@@ -97,7 +97,9 @@ def _solve(case: Case, mesh: Hierarchy, options: dict[str, Any], restart: Path |
         from amrmg.solving import solve_steady
 
         report = _report_point if case.continuation else _report_pass
-        monitor = None if case.continuation or (case.adapt and case.adapt.truncation is None) else _report_cycle
+        monitor = (
+            None if case.continuation or (case.adapt and case.adapt.truncation_tolerance is None) else _report_cycle
+        )
         say(_HEADINGS[monitor or report])
         return solve_steady(equations, mesh, case.adapt, case.continuation, restart, options, monitor, report)
     from amrmg.solvers.solver import Solver

@@ -44,12 +44,12 @@ class BranchFollower:
     tangent: Point
 
     def __init__(self, full: NonlinearEngine, plan: Continuation, report: Report | None) -> None:
-        self.full, self.plan, self.report, self.span = full, plan, report, abs(plan.stop - plan.start)
+        self.full, self.plan, self.report, self.span = full, plan, report, abs(plan.end - plan.start)
         self.copy = CoarseCopy(full)
         self.fine, self.coarse = (Corrector(engine, plan.parameter, self.span) for engine in (full, self.copy.engine))
         self.points: list[dict[str, Any]] = []
         self.turning_points: list[float] = []
-        self.length, self.heading = plan.step / 2, float(np.sign(plan.stop - plan.start))
+        self.length, self.heading = plan.max_step / 2, float(np.sign(plan.end - plan.start))
         self._mark: dict[str, Any] = {}
 
     def _restricted(self, point: Point) -> Point:
@@ -140,9 +140,9 @@ class BranchFollower:
 
     def _walk(self) -> str:
         plan, since_tau = self.plan, 0
-        if len(self.points) > 1 and self.anchor.parameter in (plan.start, plan.stop):
+        if len(self.points) > 1 and self.anchor.parameter in (plan.start, plan.end):
             return "converged"
-        while len(self.points) <= plan.max_steps and len(self.turning_points) != plan.turning_points:
+        while len(self.points) <= plan.max_steps and len(self.turning_points) != plan.max_turning_points:
             if not since_tau:
                 self._set_mark()
             if self.full.options.asks_to_stop(self.full.comm):
@@ -158,7 +158,7 @@ class BranchFollower:
                 self._turn(self.length, tangent)
                 self.heading, since_tau = -self.heading, 0
                 continue
-            for end in (plan.stop, plan.start):
+            for end in (plan.end, plan.start):
                 if (point.parameter - end) * (self.point.parameter - end) <= 0 and self.point.parameter != end:
                     self._land(point, end)
                     return "converged"
@@ -169,7 +169,7 @@ class BranchFollower:
             else:
                 self.point, self.tangent = point, tangent
                 self._record(point, self.copy.engine)
-            self.length = min(self.length * (1.5 if self.coarse.iterations <= _QUICK else 1), plan.step)
+            self.length = min(self.length * (1.5 if self.coarse.iterations <= _QUICK else 1), plan.max_step)
         if since_tau:
             if not self._visit_full_mesh(self.point, self.tangent):
                 raise _LostError
