@@ -10,7 +10,7 @@ from amrmg.solvers.options import CYCLES, SMOOTHERS
 
 def test_no_solve_compiles_an_undeclared_signature():
     mesh = nested((12, 12), levels=2)
-    for options in [{"smoother": name} for name in SMOOTHERS] + [{"cycle": name} for name in CYCLES]:
+    for options in [{"smoother": name} for name in SMOOTHERS] + [{"cycle": name} for name in CYCLES] + [{"omega": 1}]:
         solve(Equation(**wave(mesh)), Hierarchy(**mesh), **options).summary()
     for name in ("Singular, with flow", "Layers 816:1, on a patch edge", "Spherical", "Poisson, 3D, ratio 4"):
         CASES[name].solve().summary()

@@ -89,8 +89,10 @@ class Options:
             self.require_second_order(f"nonlinear = '{self.nonlinear}'")
         if self.pre_sweeps == self.post_sweeps == 0:
             raise InputError("pre_sweeps and post_sweeps cannot both be 0")
-        if self.omega is not None and not 0 < validation.number("omega", self.omega) < 2:
-            raise InputError(f"omega must lie between 0 and 2, not {self.omega}")
+        if self.omega is not None:
+            if not 0 < validation.number("omega", self.omega) < 2:
+                raise InputError(f"omega must lie between 0 and 2, not {self.omega}")
+            object.__setattr__(self, "omega", float(self.omega))  # an integer would compile the kernels anew
         if validation.integer("threads", self.threads, minimum=1) > _MOST_THREADS:
             raise InputError(f"threads must be at most {_MOST_THREADS}, not {self.threads}")
         for name in ("remove_mean", "tau_extrapolation", "profile"):
