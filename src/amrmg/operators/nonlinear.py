@@ -96,6 +96,13 @@ class NonlinearLevel:
         for operator, tau in zip(self.operators, self.tau, strict=False):
             operator.source += tau
 
+    def lacks_diffusion(self, number: int) -> bool:
+        """Follows `evaluate`: whether the unknowns make this one's diffusion zero on any face of this rank."""
+        return any(
+            term.follows_unknowns and not self.operators[number].diffusion[axis][self.faces[axis].addresses].all()
+            for axis, term in enumerate(self.system.equations[number].diffusion)
+        )
+
     def require_valid(self) -> None:
         """Follows `evaluate`: raise an InputError that names any term with an impossible value."""
         arrays, flags = self.arrays, self.operators[0].storage.flags

@@ -110,6 +110,9 @@ class NodeEngine(NonlinearEngine):
         name = "modified Newton with " if self.options.nonlinear == "modified-newton" else "Newton's method with "
         return f"{'FAS: ' if self.uses_fas else name * self._takes_newton_steps}{self.jacobian.describe()}"
 
+    def _default_guess_is_degenerate(self) -> bool:
+        return False  # no node improves then, so the first try ends at once
+
     def _dirichlet_data(self, number: int) -> Doubles:
         return np.concatenate([[], *self.state.levels[0].wall_values.values()])
 

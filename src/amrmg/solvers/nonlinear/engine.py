@@ -162,6 +162,15 @@ class NonlinearEngine:
         fixed = [span for side, span in sides.wall_spans.items() if walls[side].derivative.form.constant == 0]
         return np.concatenate([[], *(sides.outside[span] for span in fixed)])
 
+    def _default_guess_is_degenerate(self) -> bool:
+        """With no diffusion inside, the cells at a wall would still improve, and use up the cycles."""
+        with np.errstate(all="ignore"):
+            if not self.newton.residual().any():
+                return False
+        defaults = [number for number, terms in enumerate(self.system.equations) if terms.initial is None]
+        lacking = any(level.lacks_diffusion(number) for level in self.state.levels for number in defaults)
+        return self.comm.max(float(lacking)) > 0
+
     def _start_again(self, failed: Progress) -> Progress:
         """At the default guess of zero a diffusion or a reaction may vanish, and the Jacobian with it.
 
@@ -222,11 +231,15 @@ class NonlinearEngine:
         self.profile.totals.clear()
         started, compiled = perf_counter(), self.compile_seconds
         progress = self._steady_progress(monitor, reduction, warm=bool(guess))
-        self.iterate(progress)
-        got_nowhere = progress.status == "not_converged" and min(progress.residuals) > _NOWHERE * progress.residuals[0]
         by_default = not guess and any(terms.initial is None for terms in self.system.equations)
-        if got_nowhere and by_default and progress.cycles_left > 0 and not self.system.is_linear:
+        if by_default and self.system.transport_varies and self._default_guess_is_degenerate():
             progress = self._start_again(progress)
+        else:
+            self.iterate(progress)
+            failed = progress.status == "not_converged"
+            got_nowhere = failed and min(progress.residuals) > _NOWHERE * progress.residuals[0]
+            if got_nowhere and by_default and progress.cycles_left > 0 and not self.system.is_linear:
+                progress = self._start_again(progress)
         solving = self.comm.max(perf_counter() - started - (self.compile_seconds - compiled))
         explanation = self.explain(progress) if progress.status in ("not_converged", "stopped") else ""
         result = self.result(

@@ -91,10 +91,16 @@ class Newton:
     def _accept_or_damp(self, progress: Progress, start: State, norms: Doubles) -> None:
         jacobian = self.jacobian
         stuck = progress.residuals[-1] / 2 < progress.relative(norms) < np.inf
-        if stuck and progress.is_negligible(jacobian.sizes(jacobian.solution), jacobian.sizes(start), norms):
-            progress.record(norms)
-            progress.status = "converged" if progress.status == "converged" else "round_off"
-            return
+        if stuck:
+            steps, sizes = jacobian.sizes(jacobian.solution), jacobian.sizes(start)
+            if progress.is_negligible(steps, sizes, norms):
+                progress.record(norms)
+                progress.status = "converged" if progress.status == "converged" else "round_off"
+                return
+            if progress.is_stranded(steps, sizes):
+                progress.record(norms)
+                progress.give_up("the corrections vanish, so the Jacobian may be singular")
+                return
         limit = min(max(progress.residuals[-_REMEMBERED_NORMS:]), _MOST_RISE * progress.residuals[-1])
         if progress.relative(norms) < limit:
             progress.record(norms)

@@ -83,5 +83,9 @@ class Progress:
         settled = (steps <= _NEGLIGIBLE_STEP * sizes) & (norms <= _HIGHEST_FLOOR * self.references)
         return bool((settled | (norms <= self.targets)).all())
 
+    def is_stranded(self, steps: Doubles, sizes: Doubles) -> bool:
+        """Whether no unknown moves at all, however large the residual."""
+        return bool((steps <= _NEGLIGIBLE_STEP * sizes).all())
+
     def give_up(self, cause: str) -> None:
         self.status, self.cause = "not_converged", cause
