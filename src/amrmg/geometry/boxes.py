@@ -75,11 +75,6 @@ def intersect(a: Boxes, b: Boxes) -> Boxes:
     return result
 
 
-def bounding_box(boxes: Boxes) -> Boxes:
-    """The smallest box around one or more boxes."""
-    return np.array([[boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]])
-
-
 def count_off(counts: Indices) -> tuple[Indices, Indices]:
     """Every pair (i, k) with 0 <= k < counts[i], in order."""
     group = np.arange(len(counts)).repeat(counts)
