@@ -77,6 +77,17 @@ def spot(dice, grid, width):
     )
 
 
+def hill(dice, grid, width):
+    """A Gaussian that may be wide, and so is made periodic where the grid is."""
+    distances = [
+        f"{grid.length(axis)}/pi*sin(pi*({name} - {middle})/{grid.length(axis)})"
+        if grid.periodic[axis]
+        else f"{name} - {middle}"
+        for axis, (name, middle) in enumerate(zip(grid.axes, _centre(dice, grid), strict=True))
+    ]
+    return f"exp(-({' + '.join(f'({each})**2' for each in distances)})/{width}**2)"
+
+
 def pulse(dice, time):
     """A square or Gaussian pulse of height 1 within the run."""
     end = time["end"]

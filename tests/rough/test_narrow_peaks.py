@@ -1,11 +1,23 @@
 """Smooth features that are far narrower than a cell: adaptivity finds them, and a fixed mesh warns."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
 
-from amrmg import Adapt, ConvergenceError, Dirichlet, Equation, Hierarchy, Neumann, ResultWarning, Robin, solve
+from amrmg import (
+    Adapt,
+    ConvergenceError,
+    Dirichlet,
+    Equation,
+    Hierarchy,
+    Neumann,
+    Refinement,
+    ResultWarning,
+    Robin,
+    solve,
+)
 from amrmg.operators.rough.unresolved import unresolved_data
 from amrmg.operators.terms import check_equations
 
@@ -152,3 +164,27 @@ def test_the_strip_heater_meets_its_tolerance_with_an_honest_estimate(width):
         error = max(error, abs(field[patch] - exact)[field.uncovered(patch)].max(initial=0))
     assert error <= 0.1
     assert 0.5 <= result.error_estimates["u"] / error <= 10
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize("ratio", [2, 4])
+def test_a_bell_whose_foot_lies_beside_a_patch_is_summed_rightly_or_warned_of(dimension, ratio):
+    width, warned = 0.0258, []
+    for centre in np.linspace(0.47, 0.55, 9):
+        patch = Refinement(1, (0.471,) + (0.3,) * (dimension - 1), (0.7,) * dimension)
+        mesh = box(*[17] * dimension, ratio=ratio, refine=[patch])
+        source = f"exp(-((x - {centre})**2 + {'(y - 0.5)**2' if dimension == 2 else 0})/{width}**2)"
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = solve(Equation(source=source, reaction=1, boundary=Neumann(0)), mesh)
+        error = abs(result.solution.integral() / (width * math.sqrt(math.pi)) ** dimension - 1)
+        warned.append(bool(result.warnings))
+        assert error > 0.005 if result.warnings else error < 0.02
+    assert any(warned)
+    assert not all(warned)
+
+
+def test_a_decay_from_a_wall_over_one_cell_is_warned_of():
+    (sentence,) = sentences(box(32), source="exp(-32*x)")
+    assert "falls off too steeply for the cell at x = 0.01562, so that about 3% of its integral" in sentence
+    assert not sentences(box(64), source="exp(-32*x)")

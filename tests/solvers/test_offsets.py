@@ -102,3 +102,28 @@ def test_a_constraint_with_no_data_of_its_own(time, wall):
     result = solve(equations, line(65), time=time)
     assert result.status == "converged"
     assert result.fields["v"].max() == pytest.approx(peak / math.pi**2, rel=5e-3)
+
+
+SMOOTH = "(9 + 5*sin(7*x + 3*y))"
+# Sources that are SMOOTH times the offset, plus something that jumps within cells.
+BALANCING = [
+    f"3*(x < 0.43)*(y > 0.29) + OFFSET*{SMOOTH}",
+    f"OFFSET*{SMOOTH} - 3*(x < 0.43)",
+    f"{SMOOTH}*where(x < 0.43, OFFSET + 2, OFFSET)",
+    f"where(x + y/3 < 0.61, 3 + OFFSET*{SMOOTH}, OFFSET*{SMOOTH})",
+    f"(x*(x < 0.43) + 2*OFFSET*{SMOOTH})*(x < 2)/2",
+    f"exp(x < 0.43) - tanh(u - OFFSET) + OFFSET*{SMOOTH}",
+]
+
+
+@pytest.mark.filterwarnings("ignore:.*in a resistive layer")
+@pytest.mark.parametrize("diffusion", [1, "where(x < 0.43, 1000, 1)", "where(x < 0.445, 1, 1000)"])
+@pytest.mark.parametrize("source", BALANCING)
+def test_a_source_that_jumps_in_a_cell_still_balances_a_smooth_reaction(source, diffusion):
+    def rise(offset):
+        exchange = Robin("2 + cos(5*y)", 1, f"(2 + cos(5*y))*{offset} + (y > 0.37)")
+        walls = {"x_lower": exchange, "all": Dirichlet(offset)}
+        terms = {"source": source.replace("OFFSET", str(offset)), "reaction": SMOOTH, "initial": offset}
+        return as_vector(solve(Equation(diffusion=diffusion, boundary=walls, **terms), square(16)).solution) - offset
+
+    np.testing.assert_allclose(rise(101325), rise(0), atol=1e-7)

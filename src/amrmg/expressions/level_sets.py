@@ -29,6 +29,16 @@ def level_sets(expression: Expression, axes: frozenset[str], known: frozenset[st
     return tuple(each for each in found if each.variables & axes and each.variables <= axes | known)
 
 
+def stepwise_nodes(expression: Expression, axes: frozenset[str]) -> set[Expression]:
+    """Its subexpressions that are constant along the `axes` between their jumps."""
+    found: set[Expression] = set()
+    for node in operands_first([expression]):
+        values = node.operands[1:] if node.operation == "where" else node.operands
+        if not node.variables & axes or node.operation in COMPARISONS or (values and found.issuperset(values)):
+            found.add(node)
+    return found
+
+
 @lru_cache(maxsize=256)
 def jumping_part(expression: Expression) -> Expression:
     """The expression without those terms of its sums that have no jumps."""

@@ -19,8 +19,9 @@ from amrmg.kernels.tables import ON_LEVEL, OWN, SHADED, UNCOVERED
 from amrmg.kernels.vectors import add_scaled
 from amrmg.operators.convection import Convection
 from amrmg.operators.interface import Interface
-from amrmg.operators.rough.averages import average_jumps, jump_sets
+from amrmg.operators.rough.averages import jump_sets
 from amrmg.operators.rough.fins import move_fins
+from amrmg.operators.rough.means import average_jumps
 from amrmg.operators.rough.series import average_diffusion
 from amrmg.operators.rough.stranded import move_stranded_shares
 from amrmg.operators.sampling import fields_for, sample_cells, sample_faces

@@ -13,9 +13,10 @@ from amrmg.fields.level_storage import LevelStorage
 from amrmg.geometry.boxes import Indices, list_cells
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import STRIDE
-from amrmg.operators.rough.averages import Arguments, average_jumps, jump_sets
+from amrmg.operators.rough.averages import Arguments, jump_sets
 from amrmg.operators.rough.fins import move_fins
 from amrmg.operators.rough.frame import Mask
+from amrmg.operators.rough.means import average_jumps
 from amrmg.operators.rough.series import NO_REACH, average_diffusion
 from amrmg.operators.rough.stranded import move_stranded_shares
 from amrmg.operators.sampling import face_key, harmonic_mean, nudged

@@ -13,7 +13,8 @@ from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.faces import harmonic_faces
 from amrmg.kernels.simd import pad
-from amrmg.operators.rough.averages import Arguments, average_jumps
+from amrmg.operators.rough.averages import Arguments
+from amrmg.operators.rough.means import average_jumps
 from amrmg.operators.term import NOTHING, Term
 
 Given = Mapping[str, Doubles]

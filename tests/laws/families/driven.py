@@ -59,7 +59,7 @@ def _source(dice, problem):
     elif kind == "jumping source":
         source = f"{height}*{shapes.block(dice, grid, range(grid.dimension)).formula}"
     else:
-        source = f"{4 * height}*{shapes.spot(dice, grid, dice.number(0.1, 0.3)).formula}"
+        source = f"{4 * height}*{shapes.hill(dice, grid, dice.number(0.1, 0.3))}"
     if problem.time and dice.chance(0.4):
         problem.note("data that change")
         source += f"*cos({dice.number(1 / problem.time['end'], 5 / problem.time['end'])}*t)"

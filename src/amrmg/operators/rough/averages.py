@@ -1,4 +1,4 @@
-"""The means of a term over the cells and faces in which it jumps. All others keep their point values."""
+"""What all means over cut cells share: finding those cells, evaluating a term in them, and keeping their rules."""
 
 from __future__ import annotations
 
@@ -13,11 +13,10 @@ from amrmg.expressions.level_sets import level_sets
 from amrmg.fields.grid import Floats
 from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices
-from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import STRIDE
-from amrmg.operators.rough.frame import Frame, Mask, Pieces
-from amrmg.operators.rough.quadrature import Evaluate, Rule, arithmetic_rule
-from amrmg.operators.rough.search import as_boxes, corners, search
+from amrmg.operators.rough.frame import Frame, Mask
+from amrmg.operators.rough.quadrature import Evaluate, Rule
+from amrmg.operators.rough.search import search
 from amrmg.operators.term import Term
 
 # From addresses and their strides across the face, the fields and unknowns that a term needs. A side may be named,
@@ -103,26 +102,3 @@ def checked_means(term: Term, rule: Rule, values: Floats, jumps: Mask) -> Floats
     if not _follows_iterate(term):
         term.checked(np.where(jumps[rule.box], values, 0.0), list(rule.points))
     return rule.means(values if rule.lines is None else np.maximum(values, 0))
-
-
-def average_jumps(term: Term, layout: Layout, face_axis: int | None, out: Doubles, arguments: Arguments) -> None:
-    """Replace the values in `out` by arithmetic means over cells, or over the faces normal to `face_axis`."""
-    if not (sets := jump_sets(term)):
-        return
-    grid, frame = layout.grid, Frame(layout.grid, term.scope.scalars)
-    axes = [axis for axis in range(grid.dimension) if axis != face_axis]
-    if not (sets := tuple(each for each in sets if frame.axes_of(each).intersection(axes))):
-        return
-
-    def may_hold(boxes: Boxes) -> Mask:
-        return frame.may_be_cut(sets, *corners(grid, boxes, face_axis))
-
-    def build() -> Iterator[tuple[Indices, Indices, Rule]]:
-        for index, addresses, steps in batches(layout, face_axis, may_hold):
-            boxes = Pieces.whole(*corners(grid, as_boxes(index), face_axis))
-            yield addresses, steps, arithmetic_rule(frame, sets, boxes, axes, varying_axes(frame, term), [term.form])
-
-    for addresses, steps, rule in reused(layout, face_axis, [term], build):
-        evaluate = evaluator(term, arguments(addresses, steps, None))
-        if (jumps := rule.jumps(evaluate)).any():
-            out[addresses[jumps]] = checked_means(term, rule, evaluate(rule.points, rule.box), jumps)[jumps]

@@ -18,6 +18,7 @@ from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import Boxes, Indices
 from amrmg.kernels.tables import OWN, UNCOVERED
 from amrmg.operators.rough.averages import evaluator, jump_sets, varying_axes
+from amrmg.operators.rough.background import background_bend
 from amrmg.operators.rough.data import Datum
 from amrmg.operators.rough.frame import Frame, Mask, Pieces, moved
 from amrmg.operators.rough.misfits import MISFITS
@@ -226,7 +227,8 @@ class Survey:
             return np.zeros(len(boxes), dtype=bool)
         rule, evaluate = self._rule(boxes), evaluator(self.datum.term, {})
         seen, whole = np.zeros((2, len(boxes)))
-        np.fmax.at(seen, rule.box, abs(evaluate(rule.points, rule.box) - at_centres[rule.box]))
+        averaged = evaluate(rule.points, rule.box) - background_bend(self.datum.term, rule, boxes.centres, {})
+        np.fmax.at(seen, rule.box, abs(averaged - at_centres[rule.box]))
         np.fmax.at(whole, owner, distances)
         return np.asarray(rule.jumps(evaluate) & (seen >= _SEEN * whole) & (self._spill(boxes) <= _SPILL * whole))
 

@@ -83,6 +83,14 @@ class Rule:
             found[seams.box[~is_continuous]] = True
         return found
 
+    def ranges(self, values: Floats) -> tuple[Floats, Floats]:
+        """The least and the greatest of the values at the points of each box."""
+        least, most = np.full(self.count, np.inf), np.full(self.count, -np.inf)
+        with np.errstate(invalid="ignore"):
+            np.minimum.at(least, self.box, values)
+            np.maximum.at(most, self.box, values)
+        return least, most
+
     def means(self, values: Floats) -> Floats:
         """From the values at the points. They stay within the range of those, even after rounding."""
         with np.errstate(all="ignore"):
@@ -91,9 +99,7 @@ class Rule:
             else:
                 along = 1 / _weighted_means(lines.of_point, self.weights, 1 / abs(values), len(lines.box))
                 means = _weighted_means(lines.box, lines.weights, along, self.count)
-            least, most = np.full(self.count, np.inf), np.full(self.count, -np.inf)
-            np.minimum.at(least, self.box, values)
-            np.maximum.at(most, self.box, values)
+        least, most = self.ranges(values)
         return np.asarray(np.minimum(np.maximum(means, least), most))
 
 

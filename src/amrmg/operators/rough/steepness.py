@@ -14,6 +14,7 @@ import numpy as np
 
 from amrmg.expressions import Expression
 from amrmg.expressions.bounds import RULES, Interval, bounds, bounds_all
+from amrmg.expressions.level_sets import stepwise_nodes
 from amrmg.expressions.operations import COMPARISONS
 from amrmg.expressions.traversal import operands_first
 from amrmg.fields.grid import Floats, Grid
@@ -31,12 +32,7 @@ _RANGE_BOXES, _RANGE_HALVINGS = 128, 30
 
 @lru_cache(maxsize=256)
 def nonlinear_parts(form: Expression, axes: frozenset[str]) -> tuple[Expression, ...]:
-    nodes = operands_first([form])
-    stepwise: set[Expression] = set()  # those that are constant between their jumps
-    for node in nodes:
-        values = node.operands[1:] if node.operation == "where" else node.operands
-        if not node.variables & axes or node.operation in COMPARISONS or (values and stepwise.issuperset(values)):
-            stepwise.add(node)
+    nodes, stepwise = operands_first([form]), stepwise_nodes(form, axes)
 
     def is_gentle(node: Expression) -> bool:
         last = node.operands[-1]
@@ -141,9 +137,9 @@ class Steepness:
             change = np.broadcast_to(most - least, low.shape[1:])
         return change, np.array([np.broadcast_to(np.maximum(-a, b), change.shape) for a, b in slopes])
 
-    def may_be_steep(self, low: Floats, high: Floats) -> Mask:
+    def may_be_steep(self, low: Floats, high: Floats, least_change: float = CELL_CHANGE) -> Mask:
         change, slopes = self._bounded(low, high)
-        return np.asarray((change > CELL_CHANGE * self.range) & (slopes > self._limits).any(axis=0))
+        return np.asarray((change > least_change * self.range) & (slopes > self._limits).any(axis=0))
 
     def divide(self, cells: Pieces, form: Expression, floor: float) -> tuple[Pieces, Mask]:
         """Pieces in which the part changes little, and which of them are steep. `form` is the whole formula.

@@ -6,7 +6,7 @@ makes a false hot spot, or cannot happen at all. So it goes to the neighbour who
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import product
@@ -14,7 +14,6 @@ from itertools import product
 import numpy as np
 
 from amrmg.expressions.expression import apply
-from amrmg.expressions.level_sets import jumping_part
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.geometry.boxes import Boxes, Indices, grow, intersect, whole
@@ -22,6 +21,7 @@ from amrmg.geometry.search import overlaps
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import SHADED
 from amrmg.operators.rough.averages import Arguments, evaluator, jump_sets, reused, stand_ins, varying_axes
+from amrmg.operators.rough.background import background
 from amrmg.operators.rough.frame import Frame, Mask, Pieces
 from amrmg.operators.rough.quadrature import Rule, arithmetic_rule
 from amrmg.operators.rough.search import as_boxes, corners, search
@@ -81,6 +81,15 @@ class _Shares:
     gives: Mask
     receives: Mask
     volume_ratios: Floats
+    centres: Floats
+
+    def means(self, term: Term, given: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        """Of what stays in each cell, the background with it, and of what goes."""
+        rule = self.rule
+        at_points, at_centres = background(term, rule, self.centres, given)
+        jumping = evaluator(term, given)(rule.points, rule.box) - at_points
+        going = np.where(self.is_good, jumping, 0.0)
+        return at_centres + rule.means(jumping - going), rule.means(going)
 
 
 def _shares(term: Term, medium: Term, storage: LevelStorage) -> Iterator[_Shares]:
@@ -123,6 +132,7 @@ def _shares(term: Term, medium: Term, storage: LevelStorage) -> Iterator[_Shares
         gives,
         goes_to_own & moves,
         volumes_of(grid, cells) / volumes_of(grid, neighbours),
+        boxes.centres,
     )
 
 
@@ -132,17 +142,15 @@ def move_stranded_shares(
     """For the `means` of a source, reaction or capacity. A share takes the unknowns and fields of its new cell."""
     if not (jump_sets(term) and any(map(jump_sets, diffusion))):
         return
-    # The rest of a supply holds means whose shares have moved already, and the terms of a time step.
-    medium, moving = _best_of(diffusion), term if term.has_profile else term.like(jumping_part(term.form))
+    medium = _best_of(diffusion)
     # The medium decides more than where the cuts are, so what it gave at another time is of no use.
     build = partial(_shares, term, medium, storage)
     for shares in build() if medium.follows_scalars else reused(storage.layout, "shares", [term, medium], build):
         rule, steps = shares.rule, np.zeros(len(shares.donors), dtype=np.int64)
         jumps = rule.jumps(evaluator(term, stand_ins(term, rule.count)))
         at_donors, at_receivers = (arguments(at, steps, None) for at in (shares.donors, shares.receivers))
-        held, given, taken = evaluator(term, at_donors), evaluator(moving, at_donors), evaluator(moving, at_receivers)
-        gives, receives = shares.gives & (jumps | rule.jumps(given)), shares.receives & (jumps | rule.jumps(taken))
-        left = held(rule.points, rule.box) - np.where(shares.is_good, given(rule.points, rule.box), 0.0)
-        means[shares.donors[gives]] = rule.means(left)[gives]
-        moved = rule.means(np.where(shares.is_good, taken(rule.points, rule.box), 0.0)) * shares.volume_ratios
+        gives = shares.gives & (jumps | rule.jumps(evaluator(term, at_donors)))
+        receives = shares.receives & (jumps | rule.jumps(evaluator(term, at_receivers)))
+        means[shares.donors[gives]] = shares.means(term, at_donors)[0][gives]
+        moved = shares.means(term, at_receivers)[1] * shares.volume_ratios
         np.add.at(means, shares.receivers[receives], moved[receives])

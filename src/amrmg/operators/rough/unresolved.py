@@ -13,6 +13,7 @@ from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.operators.rough.averages import jump_sets
 from amrmg.operators.rough.data import Datum, data_of
 from amrmg.operators.rough.features import Features, Survey, may_have_features
+from amrmg.operators.rough.flanks import missed_share
 from amrmg.operators.rough.frame import Frame
 from amrmg.operators.terms import Terms
 
@@ -20,6 +21,7 @@ from amrmg.operators.terms import Terms
 REFINING, _WARNING = 1.0, 1.3
 # Worth a warning: this share of a datum's integral, or a peak this high beside its size elsewhere.
 NOTABLE_SHARE, _NOTABLE_HEIGHT = 1e-3, 0.1
+_NOTABLE_FLANK = 0.015
 _MISFITS = {"sink": "a strong sink", "film": "a part in a resistive layer", "coating": "a coating on a wall"}
 
 
@@ -84,11 +86,20 @@ def _gathered(data: Sequence[Datum], own: list[list[Features]], storage: Storage
 def warnings_for(data: Sequence[Datum], mesh: Hierarchy, *, fourth_order: bool = False) -> dict[str, str]:
     """At most one sentence per term, by its name."""
     sentences: dict[str, str] = {}
+    on_cells = mesh.domain.centering == "cell"
+    advice = "refine the mesh there" + (", or give adapt.tolerance" if on_cells else "")
     for finding in findings(data, mesh, _WARNING, sampled=True):
         if finding.is_notable:
-            advice = "refine the mesh there" + ("" if mesh.domain.centering == "node" else ", or give adapt.tolerance")
             sentences.setdefault(finding.datum.term.name, f"{finding}, so the result may be far off; {advice}")
-    if fourth_order or mesh.domain.centering == "node":
+    for datum in data:
+        if on_cells and datum.role == "source" and datum.term.name not in sentences:
+            share, place = missed_share(datum, storage_of(mesh))
+            if share > _NOTABLE_FLANK:
+                sentences[datum.term.name] = (
+                    f"{datum.term.name} falls off too steeply for the cell at {where(datum, place)}, so that about "
+                    f"{share:.0%} of its integral is wrong; {advice}"
+                )
+    if fourth_order or not on_cells:
         method = "solver.order = 4" if fourth_order else "centering = 'node'"
         for datum, place in _jumps_within_cells(data, mesh):
             sentences.setdefault(

@@ -15,6 +15,7 @@ import numpy as np
 from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Indices
 from amrmg.operators.rough.averages import evaluator, jump_sets, reused, stand_ins, varying_axes
+from amrmg.operators.rough.background import background_bend
 from amrmg.operators.rough.frame import Frame, Mask, Pieces, moved
 from amrmg.operators.rough.quadrature import Rule, arithmetic_rule
 from amrmg.operators.rough.search import as_boxes, corners
@@ -97,12 +98,10 @@ class WallFaces:
         if not any(map(jump_sets, terms)):
             return values
         for faces, rule in reused(self, None, [*terms, diffusion], lambda: self._rules(wall, diffusion)):
-            evaluate = evaluator(term, {name: array[faces] for name, array in given.items()})
-            jumps = (
-                rule.jumps(evaluate)
-                | rule.jumps(evaluator(wall.value, {}))
-                | rule.jumps(evaluator(wall.derivative, {}))
-            )
+            on_faces = {name: array[faces] for name, array in given.items()}
+            evaluate = evaluator(term, on_faces)
+            kind_jumps = rule.jumps(evaluator(wall.value, {})) | rule.jumps(evaluator(wall.derivative, {}))
+            jumps = kind_jumps | rule.jumps(evaluate)
             if wall.derivative.form.has_jumps:
                 jumps &= ~self._ends_held_part(wall, faces, rule)
             if not jumps.any():
@@ -110,6 +109,9 @@ class WallFaces:
             at_points = evaluate(rule.points, rule.box)
             if not wall.equals.follows_unknowns:
                 term.checked(np.where(jumps[rule.box], at_points, 0.0), list(rule.points))
+            # Where the data alone jump, their background must still balance the point values of the other two terms.
+            bend = background_bend(term, rule, np.mean(self._boxes(), axis=0)[:, faces], on_faces)
+            at_points = np.where(kind_jumps[rule.box], at_points, at_points - bend)
             sizes, signs = self._weights(wall, diffusion, faces, rule)
             means = replace(rule, weights=rule.weights * sizes).means(signs * at_points)
             values = np.broadcast_to(values, len(self.cells)).copy()
