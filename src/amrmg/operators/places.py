@@ -14,6 +14,7 @@ from amrmg.geometry.boxes import Indices, list_cells
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import STRIDE
 from amrmg.operators.rough.averages import Arguments, jump_sets
+from amrmg.operators.rough.background import summands
 from amrmg.operators.rough.fins import move_fins
 from amrmg.operators.rough.frame import Mask
 from amrmg.operators.rough.means import average_jumps
@@ -118,13 +119,17 @@ class Places:
 
     def evaluate(self, terms: Sequence[Term], arrays: Mapping[str, Doubles], outs: Sequence[Doubles]) -> None:
         """Like `evaluate_at_centres`, but with the mean over a cell or face in which a term jumps with position."""
-        self.evaluate_at_centres(terms, arrays, outs)
-        for term, out in zip(terms, outs, strict=True):
-            if term.form.has_jumps:
-                average_jumps(term, self.layout, self.face_axis, out, arguments := self._arguments(term, arrays))
-                for prefix, diffusion in self._media.items():
-                    if term.name.startswith(prefix):
-                        move_stranded_shares(term, diffusion, self.storage, out, arguments)
+        cut = [(term, out) for term, out in zip(terms, outs, strict=True) if jump_sets(term)]
+        # Summands with no jumps are added last, so that they cost one evaluation in a cut cell too.
+        self.evaluate_at_centres([summands(term)[0] if jump_sets(term) else term for term in terms], arrays, outs)
+        for whole, out in cut:
+            term, rest = summands(whole)
+            average_jumps(term, self.layout, self.face_axis, out, arguments := self._arguments(term, arrays))
+            for prefix, diffusion in self._media.items():
+                if term.name.startswith(prefix):
+                    move_stranded_shares(term, diffusion, self.storage, out, arguments)
+            for chunk in self._chunks if rest.form.constant != 0 else ():
+                out[self.addresses[chunk]] += self._values([rest], arrays, chunk)[0]
 
     def evaluate_at_centres(
         self, terms: Sequence[Term], arrays: Mapping[str, Doubles], outs: Sequence[Doubles]

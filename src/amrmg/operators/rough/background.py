@@ -77,6 +77,27 @@ def _background_of(form: Expression, axes: frozenset[str], known: frozenset[str]
     return _Background(parts[form], floors, switches)
 
 
+@lru_cache(maxsize=256)
+def _summands(form: Expression, axes: frozenset[str], known: frozenset[str]) -> tuple[Expression, Expression]:
+    parts: dict[Expression, tuple[Expression, Expression]] = {}
+    for node in operands_first([form]):
+        if not (node.has_jumps and node.variables & axes):
+            parts[node] = constant(0), node
+        elif node.operation in ("+", "-", "negative") and not node.variables <= known:
+            jumping, rest = zip(*(parts[operand] for operand in node.operands), strict=True)
+            parts[node] = apply(node.operation, *jumping), apply(node.operation, *rest)
+        else:
+            parts[node] = node, constant(0)
+    return parts[form]
+
+
+def summands(term: Term) -> tuple[Term, Term]:
+    """The sum of those that may jump with position, and the sum of the others."""
+    axes = frozenset(term.axes)
+    jumping, rest = _summands(term.form, axes, axes.union(term.scope.scalars))
+    return term.like(jumping), term.like(rest)
+
+
 def background(term: Term, rule: Rule, centres: Floats, given: Mapping[str, Floats]) -> tuple[Floats, Floats]:
     """At the points of `rule`, and at the `centres` of its boxes. `given` has one value per box."""
     axes, scalars = frozenset(term.axes), term.scope.scalars
