@@ -25,7 +25,7 @@ from amrmg.kernels.tables import STRIDE
 from amrmg.operators import jumps
 from amrmg.operators.rough.averages import jump_sets
 from amrmg.operators.rough.barriers import are_parted
-from amrmg.operators.rough.layered import CoarseCells
+from amrmg.operators.rough.layered import NO_SHIFTS, CoarseCells, Shifts, meet_planes
 from amrmg.operators.sides import Sides
 from amrmg.operators.tangential import OFFSETS, REACH, interpolation_terms
 from amrmg.operators.terms import Term
@@ -75,7 +75,7 @@ class Interface:
         self._given: dict[str, Doubles] = {}  # coarse values of the fields that the diffusion refers to
         self._squares: dict[tuple[int, bool], NDArray[np.int64]] = {}
         self.reachable: NDArray[np.int64] | None = None  # patterns of the cells that no blocked face cuts off
-        self._had_layers = False
+        self._had_layers, self._shifts = False, NO_SHIFTS
         self._patterns: list[NDArray[np.int64]] | None = None
 
     @cached_property
@@ -132,14 +132,15 @@ class Interface:
     def _behind_layers(
         self, term: Term, cells: NDArray[np.int64], axis: int, offsets: NDArray[np.int64]
     ) -> NDArray[np.int64]:
-        """Patterns of the cells that a thin insulating layer parts from the middle one, along one axis."""
+        """Patterns of the cells that a plane jump or a thin insulating layer parts from the middle one."""
         found, grid, bits = (
             np.zeros(len(cells), dtype=np.int64),
             self.transfer.coarse.grid,
             1 << np.arange(len(offsets)),
         )
         starts = np.concatenate([cells + offset * (np.arange(3) == axis) for offset in range(-REACH, REACH)])
-        for offset, is_parted in enumerate(are_parted(term, grid, axis, starts).reshape(2 * REACH, -1), -REACH):
+        parted = are_parted(term, grid, axis, starts) | meet_planes(term, grid, axis, starts)
+        for offset, is_parted in enumerate(parted.reshape(2 * REACH, -1), -REACH):
             found[is_parted] |= bits[offsets > offset if offset >= 0 else offsets <= offset].sum()
         return found
 
@@ -163,7 +164,7 @@ class Interface:
             return
         self._had_layers = has_layers
         offsets, weights = [np.empty((0, 2), dtype=np.int64)], [np.empty((0, LANES))]
-        start = terms = 0
+        start, terms, shifts = 0, 0, []
         for side, wanted in zip(self._cells, self._patterns, strict=True):
             tangents = _TANGENTS[side >> 1]
             rows = slice(start, start := start + len(wanted))
@@ -173,8 +174,11 @@ class Interface:
             found = [interpolation_terms(pattern, ratios) for pattern in patterns.tolist()]
             if has_layers:
                 is_open = self._uncovered_patterns[rows] & (-1 if self.reachable is None else self.reachable[rows])
-                beside = CoarseCells(self.transfer.coarse.grid, self._cells[side], tangents, ratios, is_open, wanted)
-                for row, layered in beside.layered_terms(diffusion).items():
+                grid, cells = self.transfer.coarse.grid, self._cells[side]
+                beside = CoarseCells(grid, cells, table[:, FIRST_FACE], tangents, ratios, is_open, wanted)
+                by_row, side_shifts = beside.layered_terms(diffusion)
+                shifts.append(side_shifts)
+                for row, layered in by_row.items():
                     which[row] = len(found)
                     found.append(layered)
             counts = np.array([len(steps) for steps, _ in found])
@@ -183,6 +187,7 @@ class Interface:
             offsets += [steps for steps, _ in found]
             weights += [weight for _, weight in found]
         self._offsets, self._weights = np.concatenate(offsets), pad(np.concatenate(weights))
+        self._shifts = Shifts.joined(shifts)
 
     def _on_squares(
         self, diffusion: Term, cells: NDArray[np.int64], tangents: tuple[int, int], given: Mapping[str, Floats]
@@ -204,6 +209,8 @@ class Interface:
             self.conductance[span] = (
                 self.aperture[span] * values[0 if is_uniform(values) else faces[span]] / spacing[side >> 1]
             )
+        # The cell behind a blocked face may be inactive.
+        self.sides.shifts = self._shifts.where(self.conductance[self._shifts.others] > 0)
 
     def interpolate(self, footprint: Reals) -> None:
         """Set the value outside each open face."""
@@ -227,6 +234,13 @@ class Interface:
             factor,
             with_coarse,
         )
+
+    def match_shifts(self, u: Doubles) -> None:
+        """Add the fluxes of the sides' `shifts` to the mismatch. Only the residual has them; cycles do without."""
+        if len(faces := self.sides.shifts.faces):
+            rows = self.coarse_faces[:, FIRST_FACE].searchsorted(faces, side="right") - 1
+            fluxes = self.conductance[faces] * self.sides.ghost_shifts(u)
+            np.subtract.at(self.mismatch, self.coarse_faces[rows, COARSE_CELL], fluxes)
 
 
 def _places(coarse_faces: NDArray[np.int64], *, on_faces: bool) -> NDArray[np.int64]:

@@ -176,6 +176,7 @@ class LevelOperator:
     def match_fluxes(self, interface: Interface) -> None:
         """Follows `residual`: work out what this level's fluxes add to the residual of the coarse cells around it."""
         interface.match_fluxes(self.u, interface.transfer.scratch, interface.mismatch, 1.0, with_coarse=True)
+        interface.match_shifts(self.u)
         if self.convection:
             self.convection.match_fluxes(interface, self.u)
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,9 @@ from amrmg.kernels.tables import EXTENT, SHADED, SHARED, STRIDE
 from amrmg.operators import jumps
 from amrmg.operators.rough.averages import jump_sets, reused
 from amrmg.operators.rough.barriers import OpenFaces
+from amrmg.operators.rough.frame import Frame, Mask, moved
+from amrmg.operators.rough.layered import NO_SHIFTS
+from amrmg.operators.rough.search import as_boxes, corners
 from amrmg.operators.rough.series import Reach, Surroundings
 from amrmg.operators.rough.walls import WallFaces
 from amrmg.operators.sampling import face_key
@@ -35,6 +39,14 @@ from amrmg.operators.term import NOTHING
 from amrmg.operators.terms import Term, Wall
 
 _ASIDE = 1e-4  # of the way to the domain's lower corner
+
+
+class _Jumps(NamedTuple):
+    """For each face of a side, where the diffusion's expression jumps."""
+
+    integrated: Mask  # between the face and a centre beside it
+    on_face: Mask
+    in_closure: Mask  # anywhere between the point outside and the second centre inside
 
 
 class Sides:
@@ -70,6 +82,7 @@ class Sides:
         self.wall_spans = {number - 6: span for number, span in spans.items() if number >= 6}
         # Under a finer level the second cell inside holds no unknown. Only a host's own boxes can bring that about.
         self._lone = (storage.flags[self.cells - self.steps] & SHADED > 0) & (storage.flags[self.cells] & SHADED == 0)
+        self.shifts = NO_SHIFTS
         self.blocked_inside: NDArray[np.bool_] | None = None  # whether a blocked face parts the two cells inside
         count = len(chosen)
         self.outside = padded(count, np.float64)
@@ -87,8 +100,7 @@ class Sides:
         self._wall_points: dict[int, list[Floats]] = {}
         self._wall_faces = {side: WallFaces(grid, side, self.index[span]) for side, span in self.wall_spans.items()}
         self._diffusion: Sequence[Term] = ()
-        # Whether the diffusion jumps between the centres around each face, and around the next face inwards.
-        self._integrated: dict[int, tuple[NDArray[np.bool_], NDArray[np.bool_]]] = {}
+        self._jumps: dict[int, _Jumps] = {}
 
     @cached_property
     def faces(self) -> Indices:
@@ -97,6 +109,13 @@ class Sides:
 
     def fill(self, u: Doubles) -> None:
         fill_ghosts(self.cells, self.steps, self.own, self.inner, self.gain, self.outside, u)
+        if len(faces := self.shifts.faces):
+            np.add.at(u, self.cells[faces] + self.steps[faces], self.ghost_shifts(u))
+
+    def ghost_shifts(self, u: Doubles) -> Floats:
+        """What each of the `shifts` adds to its face's ghost."""
+        faces, others, weights = self.shifts
+        return self.gain[faces] * weights * (u[self.cells[faces]] - u[self.cells[others]])
 
     def wall_points(self, side: int) -> list[Floats]:
         if side not in self._wall_points:
@@ -216,44 +235,52 @@ class Sides:
 
     def find_jumps(self, diffusion: Sequence[Term]) -> None:
         """Look at the diffusion on a line through each face."""
-        self._rough, self._walls_from_cells, self._integrated = {}, [], {}
+        self._rough, self._walls_from_cells, self._jumps = {}, [], {}
         for is_wall, spans in zip((False, True), (self.open_spans, self.wall_spans), strict=True):
             for side, span in spans.items():
                 term = diffusion[side >> 1]
                 if jump_sets(term) and not self.is_auxiliary:
-                    self._integrated[span.start] = self._jumps_around(term, side, span, is_wall)
+                    self._jumps[span.start] = self._jumps_around(term, side, span, is_wall)
                 keys = self.field_keys(term, side >> 1)
                 if keys is None:
                     continue
                 values = self._along_normal(term, keys, side, span, is_wall)
-                if jumps.is_gentle(values):
+                on_face = span.start in self._jumps and self._jumps[span.start].on_face
+                if jumps.is_gentle(values) and not np.any(on_face):
                     continue
                 logs = jumps.logarithm(values)
                 if any(key != name for name, key in keys.items()):
                     self._rough[span.start] = _jumps_of_faces(values, logs, None if is_wall else self.ratio[side >> 1])
                     continue
-                rough = jumps.jumps_between(logs)[:, : 1 if is_wall else 2].any(axis=1)
+                rough = jumps.jumps_between(logs)[:, : 1 if is_wall else 2].any(axis=1) | on_face
                 self._rough[span.start] = np.asarray(rough), values[:, 0].copy(), values[:, 1].copy()
                 if is_wall and keys:
                     self._walls_from_cells.append(span)
 
-    def _jumps_around(
-        self, term: Term, side: int, span: slice, is_wall: bool
-    ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    def _jumps_around(self, term: Term, side: int, span: slice, is_wall: bool) -> _Jumps:
         def build() -> Iterator[Surroundings]:
-            axis, count = side >> 1, span.stop - span.start
-            for shift, beyond in ((side & 1, 1.0 if is_wall else self.ratio[axis]), (1 - (side & 1), 1.0)):
-                faces = self.index[span] + shift * (np.arange(3) == axis)
-                yield Surroundings.of(term, self.layout.grid, axis, faces, self._reaches(side, count, beyond))
+            grid, axis, beyond = self.layout.grid, side >> 1, 0.0 if is_wall else self.ratio[side >> 1]
+            frame, faces = Frame(grid, term.scope.scalars), self.index[span] + (side & 1) * (np.arange(3) == axis)
+            yield Surroundings.of(term, grid, axis, faces, self._reaches(side, len(faces), beyond or 1.0))
+            low, high = corners(grid, as_boxes(self.index[span]))
+            face, outward = (high[axis], 1) if side & 1 else (low[axis], -1)
+            half, rim = grid.spacing[axis] / 2, 2 * frame.margin[axis]
+            for inside, outside in ((rim, rim), (3 * half, beyond * half)):
+                ends = np.sort([face - outward * inside, face + outward * outside], axis=0)
+                start, end = np.clip(ends, grid.domain.lower[axis], grid.domain.upper[axis])
+                yield Surroundings.within(frame, jump_sets(term), axis, moved(low, axis, start), moved(high, axis, end))
 
-        on_face, further_in = reused(self, span.start, [term], build)
-        return on_face.jumps(term), further_in.jumps(term)
+        return _Jumps(*(each.jumps(term) for each in reused(self, span.start, [term], build)))
 
     def _along_normal(self, term: Term, keys: Mapping[str, str], side: int, span: slice, is_wall: bool) -> Floats:
         """The term beyond each face, unless it is a wall, and then further and further in."""
         # A field is at hand in three cells, the last of which may be a ghost, or on three faces.
         count = 4 if is_wall and not keys else 3
         points, given = self._normal_points(side, span, is_wall, count), {}
+        if jump_sets(term):  # a jump exactly at a centre is none between that centre and the face
+            axis, shift = side >> 1, 2 * Frame(self.layout.grid, {}).margin[side >> 1] * (1 if side & 1 else -1)
+            shifts = np.array([-shift] * (not is_wall) + [shift] * count)
+            points = [*points[:axis], points[axis] + shifts, *points[axis + 1 :]]
         for name, key in keys.items():
             first, steps = (self.cells if key == name else self.faces)[span], self.steps[span]
             # A block that is one cell thick ends sooner.
@@ -298,8 +325,8 @@ class Sides:
                 straight = self._lone[span]
                 if self.blocked_inside is not None:
                     straight = straight | self.blocked_inside[span]
-                if span.start in self._integrated:
-                    straight = straight | np.logical_or(*self._integrated[span.start])
+                if span.start in self._jumps:
+                    straight = straight | self._jumps[span.start].integrated | self._jumps[span.start].in_closure
                 if not is_uniform(diffusion[axis]):
                     straight = straight | self._is_rough(span, diffusion[axis])
                 if straight.any():
@@ -314,7 +341,7 @@ class Sides:
     def _point_sampled(self, span: slice) -> tuple[NDArray[np.bool_], Floats, Floats]:
         """The jumps that only the cell centres tell of. A face that was integrated has its right value already."""
         rough, first, second = self._rough[span.start]
-        return rough & ~self._integrated[span.start][0] if span.start in self._integrated else rough, first, second
+        return rough & ~self._jumps[span.start].integrated if span.start in self._jumps else rough, first, second
 
     def _is_rough(self, span: slice, diffusion: Doubles) -> NDArray[np.bool_]:
         face, next_face = diffusion.take(self.faces[span]), diffusion.take(self.faces[span] - self.steps[span])

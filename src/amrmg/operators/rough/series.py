@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from amrmg.expressions import Expression
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices
@@ -107,27 +108,34 @@ def average_diffusion(term: Term, layout: Layout, axis: int, reach: Reach, out: 
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The half cells around those of `count` faces that a jump may be near."""
+    """Rules for those of `count` places that a jump may be near."""
 
     count: int
     near: Indices
-    halves: list[HalfCells]
+    rules: list[Rule]
 
     @classmethod
     def of(cls, term: Term, grid: Grid, axis: int, faces: Indices, reaches: Reaches) -> Surroundings:
+        """The half cells around some faces. Those with a jump are the ones that `average_diffusion` gives a mean."""
         frame = Frame(grid, term.scope.scalars)
         around = _around_faces(grid, as_boxes(faces), axis, float(np.max(reaches, initial=1)))
         near = np.flatnonzero(frame.may_be_cut(jump_sets(term), *around))
         halves = (
             halves_around(term, frame, axis, faces[near], (reaches[0][near], reaches[1][near])) if len(near) else []
         )
-        return cls(len(faces), near, halves)
+        return cls(len(faces), near, [half.rule for half in halves])
+
+    @classmethod
+    def within(cls, frame: Frame, sets: Sequence[Expression], axis: int, low: Floats, high: Floats) -> Surroundings:
+        """Whole boxes, so that a jump on a face or a centre inside them counts too."""
+        near = np.flatnonzero(frame.may_be_cut(sets, low, high))
+        rules = [series_rule(frame, sets, Pieces.whole(low[:, near], high[:, near]), axis, ())] if len(near) else []
+        return cls(low.shape[1], near, rules)
 
     def jumps(self, term: Term) -> Mask:
-        """The faces that `average_diffusion` gives a mean."""
         found, evaluate = np.zeros(self.count, dtype=bool), evaluator(term, stand_ins(term, len(self.near)))
-        for half in self.halves:
-            found[self.near] |= half.rule.jumps(evaluate)
+        for rule in self.rules:
+            found[self.near] |= rule.jumps(evaluate)
         return found
 
 
