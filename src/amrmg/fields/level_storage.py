@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from amrmg.fields.layout import Layout
 from amrmg.fields.pairing import Pairing, regions_in, side_slabs
-from amrmg.geometry.boxes import Boxes, grow, intersect
+from amrmg.geometry.boxes import Boxes, Vector, grow, intersect
 from amrmg.geometry.search import periodic_overlaps
 from amrmg.kernels.compiled import Bytes, Doubles
 from amrmg.kernels.regions import flag_regions
@@ -26,14 +26,13 @@ def flag_under(layout: Layout, flags: Bytes, boxes: Boxes, keep: int, raised: in
 
 
 class LevelStorage:
-    """`covered` lists the cells under the next finer level of the composite grid."""
+    """`covered` lists the cells under the next finer level of the composite grid, whose levels differ by `ratio`."""
 
-    def __init__(self, layout: Layout, covered: Boxes) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, covered: Boxes, ratio: Vector) -> None:
+        self.layout, self.covered, self.ratio = layout, covered, ratio
         self.neighbours = Pairing(layout, layout)
         self.ghost_slabs = side_slabs(layout.grid.dimension, int(layout.ghosts[0]))
         self.exchange = self.neighbours.plan(self.ghost_slabs)
-        self._covered = covered
 
     def share_ghosts(self, array: Doubles) -> None:
         self.exchange.run(array, array)
@@ -44,7 +43,7 @@ class LevelStorage:
         flags: NDArray[np.uint8] = layout.zeros(np.uint8)
         flag_regions(regions_in(layout, np.arange(len(layout.mine)), layout.own_boxes), flags, 0, UNCOVERED)
         flag_regions(self.exchange.incoming, flags, 0, SHARED)
-        if len(self._covered):
-            flag_under(layout, flags, self._covered, 0, COVERED, ghosts=False)
-            flag_under(layout, flags, self._covered, KEEP_ALL, SHADED, ghosts=True)
+        if len(self.covered):
+            flag_under(layout, flags, self.covered, 0, COVERED, ghosts=False)
+            flag_under(layout, flags, self.covered, KEEP_ALL, SHADED, ghosts=True)
         return flags

@@ -41,7 +41,7 @@ class Storage:
         covered = [
             coarsen(layout.boxes, ratio) for layout, ratio in zip(self.layouts[1:], self.ratios[1:], strict=True)
         ]
-        return [LevelStorage(*pair) for pair in zip(self.layouts, [*covered, no_boxes()], strict=True)]
+        return [LevelStorage(*pair, self.ratios[-1]) for pair in zip(self.layouts, [*covered, no_boxes()], strict=True)]
 
     @cached_property
     def transfers(self) -> list[Transfer]:

@@ -154,7 +154,8 @@ class Multigrid:
     def _derive(self, fine: Correction, layout: Layout, ratio: Vector, name: str) -> Link:
         """A link to a new grid whose coefficients are averages of the fine ones."""
         beyond = fine.operator.sides.ratio / ratio
-        operator = LevelOperator(name, LevelStorage(layout, no_boxes()), beyond, fine.operator.threads)
+        storage = LevelStorage(layout, no_boxes(), np.maximum(beyond, 1).astype(np.int64))
+        operator = LevelOperator(name, storage, beyond, fine.operator.threads)
         operator.sides.is_auxiliary = True
         with layout.comm.together():
             operator.set_coefficients(self.terms, sample=False)

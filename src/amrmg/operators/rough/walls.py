@@ -20,7 +20,7 @@ from amrmg.operators.rough.frame import Frame, Mask, Pieces, moved
 from amrmg.operators.rough.quadrature import Rule, arithmetic_rule
 from amrmg.operators.rough.search import as_boxes, corners
 from amrmg.operators.rough.series import HalfCells
-from amrmg.operators.rough.stranded import CONTRAST, find_stranded
+from amrmg.operators.rough.trades import CONTRAST, STEPS, find_stranded
 from amrmg.operators.term import Term
 from amrmg.operators.terms import Wall
 
@@ -69,8 +69,7 @@ class WallFaces:
         signs, count = np.where(derivative == 0, np.sign(value), np.sign(derivative)), len(rule.box)
         conductivity = self._just_inside(diffusion, rule.points)
         # The conductor in a stranded cell has its flux from the neighbour's face.
-        is_stranded, neighbours = find_stranded(diffusion, self.grid, self.cells[faces])
-        is_stranded &= (neighbours == self.cells[faces])[:, self.side // 2]
+        is_stranded = find_stranded(diffusion, self.grid, self.cells[faces]) @ (STEPS[:, self.side // 2] == 0)
         at_centres = self._just_inside(diffusion, points[:, count:])[rule.box]
         conductivity = np.where(is_stranded[rule.box] & (conductivity > CONTRAST * at_centres), 0.0, conductivity)
         conductivity = np.where((rule.means(conductivity) > 0)[rule.box], conductivity, 1.0)
