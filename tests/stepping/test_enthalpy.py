@@ -37,6 +37,23 @@ def test_a_latent_heat_is_never_stepped_over(time, capacity):
     assert (solution.min(), solution.max()) == pytest.approx((1, 1), abs=1e-6 if time.step else 2e-3)
 
 
+@pytest.mark.parametrize("steps", [{"rtol": 3e-3}, {"step": 0.4}])
+def test_results_between_steps_hold_the_enthalpy(steps):
+    capacity = "1 + 100*(1 - tanh((u - 0.5)/0.02)**2)"
+    equation = Equation(capacity=capacity, diffusion=0.01, source="1 + 2*x", boundary=Neumann(0))
+    stepper = Stepper(equation, line(4), Time(end=3, **steps), rtol=1e-10)
+    for until in np.linspace(0.1, 3, 14):
+        held = total(stepper.advance(until).solution, lambda u, x: u + 2 + 2 * np.tanh((u - 0.5) / 0.02))
+        assert held == pytest.approx(2 * until, rel=1e-7)
+
+
+def test_results_between_steps_stay_in_bounds_as_a_soil_saturates():
+    """A polynomial through the water contents overshoots, and no head holds that much."""
+    walls = {"x_lower": Dirichlet(1), "x_upper": Dirichlet(0.5)}
+    stepper = Stepper(Equation(capacity="u < 0", initial=-1, boundary=walls), line(8), Time(end=0.1, step=0.02))
+    assert max(stepper.advance(until).solution.max() for until in np.linspace(0.005, 0.095, 10)) < 1.05
+
+
 def test_on_nodes():
     mesh = Hierarchy((0,), (1,), (8,), centering="node")
     result = solve(Equation(capacity=PEAK, source=1, boundary=Neumann(0)), mesh, time=Time(end=6, step=1))

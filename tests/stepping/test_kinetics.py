@@ -30,9 +30,54 @@ def test_robertson_to_its_end():
     stepper = Stepper(lumped(ROBERTSON, [1, 0, 0]), line(2), Time(end=times[-1]))
     found = np.array([[field.max() for field in stepper.advance(at).fields.values()] for at in times])
     truth = by_scipy(times, "Radau", rtol=1e-8, atol=1e-18)
-    np.testing.assert_allclose(found, truth, rtol=0.04)
+    np.testing.assert_allclose(found, truth, rtol=0.005)
     assert abs(found / truth - 1).max() < abs(by_scipy(times, "BDF") / truth - 1).max()
-    assert found[-1, 0] == pytest.approx(2.083e-8, rel=0.04)
+    assert found[-1, 0] == pytest.approx(2.083e-8, rel=0.005)
+
+
+OSCILLATORS = {
+    "Oregonator": (
+        {"a": "77.27*(b + a*(1 - 8.375e-6*a - b))", "b": "(c - (1 + a)*b)/77.27", "c": "0.161*(a - c)"},
+        [1, 2, 3],
+        360,
+    ),
+    "Brusselator": ({"a": "1 + a*a*b - 4*a", "b": "3*a - a*a*b"}, [1.5, 3], 10),
+}
+
+
+@pytest.mark.parametrize("name", OSCILLATORS)
+def test_an_oscillator_keeps_its_phase(name):
+    sources, starts, end = OSCILLATORS[name]
+    times, formulas = np.linspace(0, end, 13)[1:], compile(", ".join(sources.values()), name, "eval")
+
+    def by(method, **tolerances):
+        def rates(_, y):
+            return eval(formulas, dict(zip(sources, y, strict=True)))
+
+        return solve_ivp(rates, (0, end), starts, method=method, t_eval=times, **tolerances).y.T
+
+    stepper = Stepper(lumped(sources, starts), line(2), Time(end=end))
+    found = np.array([[field.max() for field in stepper.advance(at).fields.values()] for at in times])
+    truth = by("Radau", rtol=1e-6, atol=1e-9)
+    ours, scipys = (abs(each / truth - 1).max(axis=1) for each in (found, by("BDF")))
+    assert ours.max() < scipys.max()
+    assert np.median(ours) < np.median(scipys)
+
+
+@pytest.mark.parametrize(
+    ("terms", "time", "order"),
+    [
+        ({"source": "-u*u"}, {}, 3),
+        ({"source": "-u*u"}, {"order": 2}, 2),
+        ({"source": "-u*u"}, {"step": 0.1}, 2),
+        ({"source": "-u*u", "velocity": [1]}, {}, 2),
+        ({"source": "-u*u", "inertia": 1}, {}, 2),
+        ({"source": "-u"}, {}, 2),
+    ],
+)
+def test_the_default_order(terms, time, order):
+    stepper = Stepper(Equation(initial=1, boundary=Neumann(0), **terms), line(4), Time(end=1, **time))
+    assert stepper.latest().method.startswith(f"BDF{order}")
 
 
 def test_a_trace_is_followed_beside_cells_where_nothing_reacts():

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.geometry.domain import Domain
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.pointwise import System
 from amrmg.stepping.clocks import ControlledClock, first_size, short_step
 from amrmg.stepping.forcing import Forcing
+from amrmg.stepping.growth import Growth
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
 from amrmg.stepping.options import Time
 
 _DECAY_FOLLOWED = 1e-3  # a decay keeps its relative accuracy down to this part of the unknown's range so far
 _RISE_FOLLOWED = 1e-8  # and a rise from this part of what the data ahead can do
+_LEAST_ERROR = 1e-12  # of the range so far, where a decay may turn to growth
+_LOST = 100  # what is smaller than this many errors of a step is not followed
 _ROUNDING = 1e-13
 _SHORTEST_FOR_CONSTRAINTS = 1e-6  # of the time elapsed: they may jump
 _PROBES, _PROBE_SHRINKAGE, _STRAIGHT = 6, 100.0, 0.05
@@ -25,11 +30,12 @@ _PROBES, _PROBE_SHRINKAGE, _STRAIGHT = 6, 100.0, 0.05
 class ErrorControl:
     """An unknown's error is held against how much it varies: in space, or at its present rate over the time elapsed."""
 
-    def __init__(self, system: System, time: Time, forcing: Forcing) -> None:
+    def __init__(self, system: System, domain: Domain, time: Time, forcing: Forcing) -> None:
         self._system, self._time, self._forcing = system, time, forcing
         self._atol = np.array(time.atol_by_unknown(system.names))
         self._evolves = np.array(system.evolves)
         self._is_forced = np.array([forcing.forces(number) for number in range(len(system.names))])
+        self.growth = Growth(system, domain, time)
 
     def clock_at(self, implicit: ImplicitStep, moment: Moment, size: float) -> ControlledClock:
         """One that knows nothing of the time before."""
@@ -74,6 +80,23 @@ class ErrorControl:
                 reaches[number] = self._forcing.reach(number, now, size, ranges, capacities[number])
         return reaches
 
+    def _horizon(self, size: float, order: int, elapsed: float) -> float:
+        """How long the present rates are taken to last.
+
+        Growth magnifies an error along with what is left of a decay. That is the change within the decay's own time
+        scale, of which a step takes about rtol**(1/(order + 1)).
+        """
+        if not (self.growth.is_possible and order):
+            return elapsed
+        return min(elapsed, size / math.pow(max(self._time.rtol, _ROUNDING), 1 / (order + 1)))
+
+    def _least_errors(self, spans: Doubles, sizes: Doubles) -> Doubles:
+        """Below which none is asked for."""
+        roundings, share = _ROUNDING * sizes, _DECAY_FOLLOWED * self._time.rtol
+        if self.growth.is_possible:  # one unknown's rounding is noise in those that it drives
+            share = min(share, np.max(roundings / np.where(spans > roundings, spans, np.inf), initial=_LEAST_ERROR))
+        return np.maximum(share * spans, roundings)
+
     def accepts(self, implicit: ImplicitStep, clock: ControlledClock, predictors: Sequence[Moment], at: float) -> bool:
         """Judge the step that the engine's state holds, and give the clock the size of the next one."""
         engine, time, now = implicit.engine, self._time, predictors[0].time
@@ -84,11 +107,10 @@ class ErrorControl:
         most = np.where(remembered, np.maximum(clock.most, highs), highs)
         spans, rates = most - least, implicit.distances(predictors[:1], at) / size
         reaches = self._reaches(implicit, now, size, spans > 1.01 * clock.spans)
-        scales = np.max(
-            [highs - lows, np.minimum(rates * elapsed, spans), _DECAY_FOLLOWED * spans, _RISE_FOLLOWED * reaches],
-            axis=0,
-        )
-        allowed = np.maximum(self._atol + time.rtol * scales, _ROUNDING * np.maximum(-lows, highs))
+        changes = np.minimum(rates * self._horizon(size, order, elapsed), spans)
+        scales = np.max([highs - lows, changes, _RISE_FOLLOWED * reaches], axis=0)
+        floors = self._least_errors(spans, np.maximum(-lows, highs))
+        allowed = self._atol + np.maximum(time.rtol * scales, floors)
         errors = implicit.errors(predictors, at, least, most)
         # An unknown at rest starts on a tiny step instead of being judged. Other constraints follow what evolves.
         is_born = self._is_at_rest(clock) & (size <= short_step(time, now))
@@ -104,6 +126,8 @@ class ErrorControl:
             if self._forcing.skips_window(*ranges, at):
                 clock.size = size / 2
                 return False
+        noise = np.maximum(self._atol, _LOST * np.maximum(floors, time.rtol * (highs - lows)))
+        self.growth.watch(implicit, predictors, at, highs - lows, spans, np.minimum(noise, _DECAY_FOLLOWED * spans))
         if not self._system.is_linear:
             clock.follow_kinetics(size, order, elapsed)
         # A sudden start leaves a kink in the history.

@@ -16,7 +16,7 @@ Arrays = Sequence[Doubles]
 Evaluate = Callable[[Term, Arrays, Mapping[str, Arrays]], None]
 
 _ITERATIONS = 60
-_ROUGHLY = 1e-3
+_ROUGHLY, _CLOSELY = 1e-3, 1e-10
 
 
 class Enthalpy:
@@ -56,6 +56,23 @@ class Enthalpy:
                 step = u - excess[number] / capacity
                 np.copyto(u, np.where((low < step) & (step < high), step, (low + high) / 2), where=is_off[number])
         return trial
+
+    def mixed(self, states: Sequence[Arrays], weights: Sequence[float], guess: Arrays) -> list[Doubles]:
+        """The values that hold the weighted mean of these states' enthalpies.
+
+        A cell keeps its `guess` if no value nearby does, as where the mean is more than a saturated soil can hold.
+        """
+        gains, tolerances, lows, highs = [], [], [], []
+        by_level = zip(*(self.between(guess, state) for state in states), strict=True)
+        for held, values in zip(map(np.nan_to_num, by_level), zip(guess, *states, strict=True), strict=True):
+            gains.append(pad(np.asarray(sum(weight * each for weight, each in zip(weights, held, strict=True)))))
+            tolerances.append(_CLOSELY * abs(held).max(axis=0))
+            low, high = np.min(values, axis=0), np.max(values, axis=0)
+            lows.append(pad(low - (high - low)))
+            highs.append(pad(high + (high - low)))
+        for level, ends in enumerate(zip(self.between(guess, lows), self.between(guess, highs), strict=True)):
+            gains[level][(gains[level] < ends[0]) | (gains[level] > ends[1])] = 0.0
+        return self.after_gains(guess, gains, tolerances, lows, highs)
 
     def shortened(self, start: Arrays, step: Arrays) -> list[Doubles]:
         """A Newton step, cut short in the cells that it would give more enthalpy than its linearisation reckoned."""

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.simd import pad
 from amrmg.operators.nonlinear import State
 from amrmg.operators.pointwise import RATE, SECOND_RATE, previous_name
 from amrmg.operators.quadrature import range_name
@@ -108,6 +109,13 @@ class ImplicitStep:
             found.append(self.engine.gauge.extremes([work])[0] if constant is None else (constant, constant))
         return np.transpose(found)
 
+    def values_of(self, term: Term, moment: Moment) -> list[Doubles]:
+        scalars, out = self.system.scope.scalars, [pad(np.zeros(len(array))) for array in moment.values[0]]
+        kept, scalars["t"] = scalars["t"], moment.time
+        self.evaluate(term, out, dict(zip(self.system.names, moment.values, strict=True)))
+        scalars["t"] = kept
+        return out
+
     def speeds(self, moment: Moment, time: float) -> Doubles:
         """Roughly, the largest |du/dt| of each unknown."""
         engine = self.engine
@@ -163,6 +171,17 @@ class ImplicitStep:
         progress.shorten = self._shortened if self.system.enthalpies else None
         engine.iterate(progress, first_norms=norms)
         return progress
+
+    def interpolate(self, moments: Sequence[Moment], time: float, out: State) -> None:
+        """The solution between steps. An enthalpy lies on its own polynomial, which keeps its integral."""
+        interpolate(moments, time, out)
+        weights = value_weights([moment.time for moment in moments], time)
+        for number in self.system.enthalpies:
+            assign(self.engine.state.u, out)
+            mixed = self.enthalpy(number).mixed([moment.values[number] for moment in moments], weights, out[number])
+            assign([out[number]], [mixed])
+            if self.engine.mesh.domain.centering == "cell":
+                self.engine.state.composites[0].average_down(out[number])
 
     def _distances(self, moments: Sequence[Moment], found: Moment) -> Doubles:
         weights = value_weights([moment.time for moment in moments], found.time)

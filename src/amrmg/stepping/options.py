@@ -12,10 +12,15 @@ HIGHEST_ORDER = 4
 PREDICTORS = ("extrapolated", "previous")
 
 
+class UsualOrder(int):
+    """An order that the user did not choose, so that a run may take a better one."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Time:
     """The interval and how to cross it, by backward differences of this `order`.
 
+    If no order is given, nonlinear reactions under controlled steps take order 3.
     With a `step`, all steps have that size. Otherwise each is chosen so that its error in an unknown stays below
     `atol` plus `rtol` times how much that unknown varies, and is at most `max_step`. `atol` may map the names of
     unknowns to their own. `start_from_exact` takes the values before `start` from the equations' exact solutions.
@@ -29,7 +34,7 @@ class Time:
     max_step: float | None = None
     rtol: float = 1e-4
     atol: float | Mapping[str, float] = 0.0
-    order: int = 2
+    order: int = UsualOrder(2)
     start_from_exact: bool = False
     predictor: str = "extrapolated"
     coarse_steps: int = 0

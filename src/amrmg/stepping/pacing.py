@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from amrmg.geometry.domain import Domain
 from amrmg.operators.pointwise import System
 from amrmg.stepping import inertia
 from amrmg.stepping.clocks import HALVINGS, Clock, ControlledClock, FixedClock, short_step
@@ -29,11 +30,11 @@ class Pacer:
     divides a fixed step, and `warnings` tells of data that a step does not resolve.
     """
 
-    def __init__(self, system: System, time: Time, forcing: Forcing, *, is_literal: bool) -> None:
+    def __init__(self, system: System, domain: Domain, time: Time, forcing: Forcing, *, is_literal: bool) -> None:
         self._is_literal = is_literal
         self.warnings: list[str] = []
         self._system, self._time, self._forcing = system, time, forcing
-        self.control = ErrorControl(system, time, forcing)
+        self.control = ErrorControl(system, domain, time, forcing)
 
     def _switch(self, implicit: ImplicitStep, start: float, stop: float, ranges: Ranges) -> float | None:
         found = self._forcing.last_time_before_switch(start, stop + self._forcing.resolution(stop), ranges)

@@ -40,14 +40,14 @@ from amrmg.stepping.clocks import SAME_TIME, Clock, FixedClock
 from amrmg.stepping.coarse_steps import CoarseSteps
 from amrmg.stepping.following import Follower, Tags
 from amrmg.stepping.forcing import Forcing
-from amrmg.stepping.history import Moment, interpolate
+from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
 from amrmg.stepping.nodes import NodeStep
 from amrmg.stepping.options import Time
 from amrmg.stepping.pacing import Pacer, judging_clock
 from amrmg.stepping.resolution import ResolutionWatch
 from amrmg.stepping.run_error import FinerRun
-from amrmg.stepping.support import leaking_walls, require_steppable
+from amrmg.stepping.support import leaking_walls, require_steppable, suitable_order
 
 # Under step control the solver need only be well within the error of a step.
 _SOLVER_SHARE = 1e-2
@@ -83,15 +83,16 @@ class Stepper:
         for name, value, kind in (("mesh", mesh, Hierarchy), ("time", time, Time), ("adapt", adapt or Adapt(), Adapt)):
             if not isinstance(value, kind):
                 raise InputError(f"{name} must be an amrmg.{kind.__name__}, not {reprlib.repr(value)}")
-        self.mesh, self._time, self._comm = mesh, time, mesh.comm
+        self.mesh, self._comm = mesh, mesh.comm
         with mesh.comm.together():
             self._options = checked_options(options)
             terms = check_equations(equations, mesh.domain, {"t": time.start, RATE: 0.0})
             require_supported(self._options, terms, mesh.domain)
             self._system = System(terms, self._options.is_fourth_order)
+            self._time = time = replace(time, order=suitable_order(self._system, time))
             require_steppable(self._system, mesh.domain, time, adapt, self._options)
             forcing = Forcing(terms, mesh.domain, time)
-            self._pacer = Pacer(self._system, time, forcing, is_literal=bool(self._options.newton_steps))
+            self._pacer = Pacer(self._system, mesh.domain, time, forcing, is_literal=bool(self._options.newton_steps))
             self._follower = None
             if adapt:
                 goal = check_goal(
@@ -255,7 +256,8 @@ class Stepper:
             self._take_coarse_steps()
             while not self._try_step():
                 pass
-            self._log.add(*self._pacer.warnings, *self._watch.new_warnings(self.mesh, self._engine.state))
+            self._log.add(*self._pacer.warnings, *self._pacer.control.growth.warnings)
+            self._log.add(*self._watch.new_warnings(self.mesh, self._engine.state))
         self._seconds["solve"] += perf_counter() - started - (self._compile_seconds - compiled)
 
     def _take_coarse_steps(self) -> None:
@@ -355,11 +357,11 @@ class Stepper:
     def _result(self, at: float) -> Result:
         engine, history = self._engine, self._history
         values = copy_of(history[0].values)
+        self.reported_time = self._system.scope.scalars["t"] = at
         if abs(at - self.time) > SAME_TIME * self.step_size:
-            interpolate(history[: self._time.order + 1], at, values)
-        self.reported_time = at
+            with np.errstate(all="ignore"):
+                self._implicit.interpolate(history[: self._time.order + 1], at, values)
         assign(engine.state.u, values)
-        self._system.scope.scalars["t"] = at
         seconds = self._seconds | {"compile": self._compile_seconds, "solve": self._comm.max(self._seconds["solve"])}
         result = engine.result(self._last, values, seconds)
         stored: dict[str, Field] = {

@@ -1,4 +1,4 @@
-"""What cannot be combined in a run in time. Each is refused by name, or warned of."""
+"""What suits a run in time, and what cannot be combined in one. Each of those is refused by name, or warned of."""
 
 from __future__ import annotations
 
@@ -8,7 +8,19 @@ from amrmg.expressions.bounds import bounds
 from amrmg.geometry.domain import Domain, refuse_nodes
 from amrmg.operators.pointwise import System
 from amrmg.solvers.options import Options
-from amrmg.stepping.options import Time
+from amrmg.stepping.options import Time, UsualOrder
+
+
+def suitable_order(system: System, time: Time) -> int:
+    """Kinetics carry each step's error on, as a shift in time, so they need few steps of small error: a high order.
+
+    Above order 2, convection and waves can be unstable, also waves written with a constraint. A latent heat is too
+    rough to gain anything.
+    """
+    is_kinetic = system.is_local and not system.is_linear and not system.enthalpies
+    travels = system.has_inertia or not all(system.evolves) or any(terms.velocity for terms in system.equations)
+    is_free = isinstance(time.order, UsualOrder) and time.step is None
+    return 3 if is_free and is_kinetic and not travels else int(time.order)
 
 
 def require_steppable(system: System, domain: Domain, time: Time, adapt: Adapt | None, options: Options) -> None:

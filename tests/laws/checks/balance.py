@@ -25,9 +25,8 @@ def books(trial):
     turnover = max(supplied, problem.grid.volume)
     share = solver_error(problem, answer)
     if problem.has("controlled steps"):
-        # The steps integrate a steady supply exactly, which leaves the last interpolation and the solver's share.
-        is_exact = not problem.has("pulse", "nonlinear capacity")
-        share += step_error(problem, answer) * (0.01 if is_exact else 1)
+        # The steps integrate a steady supply exactly, which leaves the solver's hundredth of the tolerance.
+        share += step_error(problem, answer) * (1 if problem.has("pulse") else 0.01)
     allowed = share * turnover + problem.books.slack
     return Miss(f"{stored} gained {gained:.6g} for {supplied:.6g} put in", abs(gained - supplied), allowed)
 
