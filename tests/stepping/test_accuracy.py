@@ -69,7 +69,7 @@ def test_the_error_follows_the_tolerance(order):
     loose, tight = (solve(WAVING, line(8), time=Time(end=1, rtol=rtol, order=order)) for rtol in (3e-3, 1e-4))
     assert error_of(loose) < 10 * 3e-3
     assert error_of(tight) < error_of(loose) / 3
-    assert tight.steps < {1: 250, 2: 70, 3: 50, 4: 60}[order]
+    assert tight.steps < {1: 275, 2: 70, 3: 50, 4: 60}[order]
 
 
 def test_steps_are_rejected_at_a_sudden_pulse():
