@@ -22,8 +22,6 @@ from amrmg.operators.term import Floats, Function, Scope
 
 # Lobatto's rule of four points and its Kronrod extension to seven. Both include the ends, so no jump escapes them.
 _NODES = (1 + np.array([-1, -((2 / 3) ** 0.5), -(0.2**0.5), 0, 0.2**0.5, (2 / 3) ** 0.5, 1])) / 2
-_KRONROD = np.array([77, 432, 625, 672, 625, 432, 77]) / 2940
-_LOBATTO = np.array([1, 0, 5, 0, 5, 0, 1]) / 12
 _SMOOTH = 1e-8  # where the two rules differ this little, the better one is exact to rounding
 _NEGLIGIBLE = 1e-13
 _INSET = 8 * math.ulp(1.0)
@@ -39,9 +37,10 @@ def range_name(unknown: str) -> str:
     return f"range of {unknown}"
 
 
-def _weighted(weights: Floats, samples: Floats) -> Floats:
-    """In a fixed order, which a matrix product does not promise."""
-    return np.sum([weight * row for weight, row in zip(weights, samples, strict=True) if weight], axis=0)
+def _by_both_rules(samples: Floats) -> tuple[Floats, Floats]:
+    """Kronrod's mean and Lobatto's, summed in a fixed order, which a matrix product does not promise."""
+    ends, outer, inner = samples[:3] + samples[:3:-1]
+    return (77 * ends + 432 * outer + 625 * inner + 672 * samples[3]) / 2940, (ends + 5 * inner) / 12
 
 
 @dataclass(frozen=True)
@@ -68,25 +67,23 @@ class _Mean:
         owner, start, share = self._first_pieces(low, high, others)
         may_hide = np.full(len(owner), not self._is_opaque and (self.form.has_jumps or not self.is_lenient))
         for rounds_left in reversed(range(_ROUNDS)):
-            at = low[owner] + (start + share * _NODES[:, None]) * (high - low)[owner]
-            inset = np.minimum(
-                _INSET * np.maximum(-low, high)[owner], (at[-1] - at[0]) / 64
-            )  # off a jump that the piece ends at
-            at[0], at[-1] = at[0] + inset, np.minimum(at[-1], high[owner]) - inset
+            at = _nodes(low[owner], high[owner], start, share)
             fixed = {name: values[owner] for name, values in others.items()}
             samples = self._samples(at, fixed)
             if self.is_lenient and not np.isfinite(samples).all():
                 is_kept = np.isfinite(samples) | ((share == 1) & (_NODES == 0.5)[:, None])
                 samples = np.where(is_kept, samples, 0.0)
-            mean = _weighted(_KRONROD, samples)
-            size = abs(means[owner]) + abs(mean) * share
-            slack, largest = _NEGLIGIBLE * size / share, abs(samples).max(axis=0)
-            rough = abs(mean - _weighted(_LOBATTO, samples)) > _SMOOTH * largest + slack
+            (mean, cruder), least, most = _by_both_rules(samples), samples.min(axis=0), samples.max(axis=0)
+            slack, largest = _NEGLIGIBLE * (abs(means[owner]) / share + abs(mean)), np.maximum(-least, most)
+            rough = abs(mean - cruder) > _SMOOTH * largest + slack
             if may_hide.any():
-                may_hide &= self._beyond(at, fixed, samples) > _HIDDEN * largest + slack
+                ranges = {name: (values, values) for name, values in fixed.items()} | {self.unknown: (at[0], at[-1])}
+                below, above = bounds(self.form, ranges)
+                may_hide &= np.maximum(above - most, least - below) > _HIDDEN * largest + slack
                 rough |= may_hide
             rough &= (at[1] > at[0]) & np.isfinite(mean)
-            rough &= np.bincount(owner, rough)[owner] <= (_MOST_PIECES if rounds_left else 0)
+            if rough.any():
+                rough &= np.bincount(owner, rough)[owner] <= (_MOST_PIECES if rounds_left else 0)
             means += np.bincount(owner, np.where(rough, 0.0, mean * share), len(means))
             if not rough.any():
                 break
@@ -117,7 +114,10 @@ class _Mean:
         widths = high - low
         whole = np.arange(len(widths)), np.zeros(len(widths)), np.ones(len(widths))
         if self._knots:
-            cuts = (np.array(np.broadcast_arrays(low, *evaluate_all(self._knots, others), high)) - low) / widths
+            knots = evaluate_all(self._knots, others)
+            if not any(((low < knot) & (knot < high)).any() for knot in knots):
+                return whole
+            cuts = (np.array(np.broadcast_arrays(low, *knots, high)) - low) / widths
             cuts[0], cuts[-1] = 0, 1
             cuts = np.sort(np.clip(np.nan_to_num(cuts), 0, 1), axis=0)
             number, owner = np.diff(cuts, axis=0).nonzero()
@@ -131,11 +131,15 @@ class _Mean:
         values = self.scope.with_functions([self.form], {**fixed, self.unknown: at}, at.shape)
         return np.broadcast_to(self.form.evaluate(values), at.shape)
 
-    def _beyond(self, at: Floats, fixed: Mapping[str, Floats], samples: Floats) -> Floats:
-        """How far the formula may reach beyond the samples of each piece."""
-        ranges = {name: (values, values) for name, values in fixed.items()} | {self.unknown: (at[0], at[-1])}
-        least, most = bounds(self.form, ranges)
-        return np.asarray(np.maximum(most - samples.max(axis=0), samples.min(axis=0) - least))
+
+def _nodes(low: Floats, high: Floats, start: Floats, share: Floats) -> Floats:
+    """[node, piece], with the ends just off any jump that a piece ends at."""
+    width = high - low
+    at = _NODES[:, None] * (share * width)
+    at += low + start * width
+    inset = np.minimum(_INSET * np.maximum(-low, high), (at[-1] - at[0]) / 64)
+    at[0], at[-1] = at[0] + inset, np.minimum(at[-1], high) - inset
+    return at
 
 
 def _without_abs(form: Expression) -> list[Expression]:
