@@ -49,8 +49,9 @@ from amrmg.stepping.resolution import ResolutionWatch
 from amrmg.stepping.run_error import FinerRun
 from amrmg.stepping.support import leaking_walls, require_steppable, suitable_order
 
-# Under step control the solver need only be well within the error of a step.
-_SOLVER_SHARE = 1e-2
+# Under step control the solver need only be well within the error of a step. A high order takes longer steps, and
+# each leaves more of its residual in the integrals.
+_SOLVER_SHARE = {1: 1e-2, 2: 1e-2, 3: 5e-3, 4: 5e-3}
 _STEPS_BETWEEN_COARSENINGS = 50
 
 
@@ -104,7 +105,7 @@ class Stepper:
         self._log.add(*slips, *leaking_walls(self._system, mesh.domain))
         self._depth = time.order + self._system.has_inertia  # the earlier moments in a backward difference
         loose = time.step is None and "rtol" not in options
-        self._rtol = max(_SOLVER_SHARE * time.rtol, self._options.rtol) if loose else self._options.rtol
+        self._rtol = max(_SOLVER_SHARE[time.order] * time.rtol, self._options.rtol) if loose else self._options.rtol
         self._given_fields = dict(self._system.scope.fields)
         self._profile = Profile(mesh.comm, self._options.profile)
         self._seconds = {"compile": 0.0, "setup": 0.0, "solve": 0.0}
