@@ -10,9 +10,8 @@ FRONT = Equation(diffusion=0.01, velocity=["u"], source=0, exact="(1 - tanh(25*(
 
 
 def test_regrids_conserve_the_enthalpy_of_a_flame():
-    stepper = Stepper(
-        flame(0.7), line(32, 16), Time(end=3, rtol=1e-3), adapt=Adapt(indicator="rate > 0.05", max_level=3)
-    )
+    adapt = Adapt(indicator="rate > 0.05", max_level=3)
+    stepper = Stepper(flame(0.7), line(32, 16), Time(end=3, rtol=1e-3), adapt=adapt, rtol=1e-7)
     totals = []
     result = stepper.advance(monitor=lambda _: totals.append(sum(stepper.integrals().values())))
     assert result.summary()["regrids"] >= 2
