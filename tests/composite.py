@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from amrmg import Dirichlet, Equation, Field, Neumann, Robin
+from amrmg.equations.terms import check_equation
 from amrmg.fields.field import copy_values, wrap
 from amrmg.fields.storage import storage_of
 from amrmg.operators.composite import CompositeOperator, composite_residual
-from amrmg.operators.terms import check_equation
+from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
-from amrmg.solvers.compilation import load_kernels
 
 QUADRATICS = {
     1: "1 + x - 2*x*x",

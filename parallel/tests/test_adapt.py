@@ -5,10 +5,9 @@ import pytest
 from mpi4py import MPI
 
 import amrmg
-from amrmg.adapt.migration import migrate
-from amrmg.adapt.regrid import recut, regrid
-from amrmg.fields.field import contents
-from amrmg.fields.picture import gather_section
+from amrmg.amr.migration import migrate
+from amrmg.amr.regrid import recut, regrid
+from amrmg.fields.field import contents, gather_section
 from amrmg.parallel.balance import imbalance
 
 pytestmark = pytest.mark.mpi(min_size=2)

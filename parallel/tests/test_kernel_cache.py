@@ -3,8 +3,8 @@ from __future__ import annotations
 import pytest
 
 from amrmg.kernels import compiled
+from amrmg.parallel import compilation
 from amrmg.parallel.communicator import Communicator
-from amrmg.solvers import compilation
 
 pytestmark = pytest.mark.mpi(min_size=2)
 

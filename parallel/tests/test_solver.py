@@ -10,7 +10,7 @@ from mpi4py import MPI
 from robustness import CASES, nested
 
 from amrmg import ConvergenceError, Dirichlet, Equation, Hierarchy, InputError, Solver, solve
-from amrmg.solvers.options import SMOOTHERS
+from amrmg.options import SMOOTHERS
 
 pytestmark = pytest.mark.mpi(min_size=2)
 

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from amrmg.adapt.options import Adapt
+    from amrmg.equations.boundary import Dirichlet, Neumann, Robin
+    from amrmg.equations.equation import Equation
     from amrmg.errors import ConvergenceError, InputError, ResultWarning
     from amrmg.fields.faces import FaceField
     from amrmg.fields.field import Field
@@ -17,11 +19,9 @@ if TYPE_CHECKING:
     from amrmg.mesh.patch import Patch
     from amrmg.mesh.refinement import Refinement
     from amrmg.mode_analysis import smoothing_factor
-    from amrmg.operators.boundary import Dirichlet, Neumann, Robin
-    from amrmg.operators.equation import Equation
-    from amrmg.solvers.options import Continuation
+    from amrmg.options import Continuation
+    from amrmg.solver import Solver
     from amrmg.solvers.result import Result
-    from amrmg.solvers.solver import Solver
     from amrmg.solving import solve
     from amrmg.stepping.options import Time
     from amrmg.stepping.stepper import Stepper
@@ -64,13 +64,13 @@ _HOMES = {
     "mesh.hierarchy": ("Hierarchy",),
     "mesh.patch": ("Patch",),
     "mesh.refinement": ("Refinement",),
-    "operators.boundary": ("Dirichlet", "Neumann", "Robin"),
-    "operators.equation": ("Equation",),
+    "equations.boundary": ("Dirichlet", "Neumann", "Robin"),
+    "equations.equation": ("Equation",),
     "solvers.result": ("Result",),
-    "solvers.solver": ("Solver",),
+    "solver": ("Solver",),
     "mode_analysis": ("smoothing_factor",),
     "solving": ("solve",),
-    "solvers.options": ("Continuation",),
+    "options": ("Continuation",),
     "stepping.options": ("Time",),
     "stepping.stepper": ("Stepper",),
 }

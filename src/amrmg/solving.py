@@ -11,25 +11,25 @@ from typing import Any
 from amrmg.adapt.dual_form import solve_in_dual_form
 from amrmg.adapt.goal import shared_parameters, slips_of
 from amrmg.adapt.loop import solve_adaptively
-from amrmg.adapt.migration import migrate
 from amrmg.adapt.options import INDICATORS, Adapt
 from amrmg.adapt.stages import StagedProblem
+from amrmg.amr.migration import migrate
+from amrmg.engines import system_engine
+from amrmg.equations.system import System
+from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import InputError
 from amrmg.fields.field import Field
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.io.checkpoint import Checkpoint, read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.pointwise import System
-from amrmg.operators.rough.unresolved import unresolved_data
-from amrmg.operators.terms import Equations, check_equations
+from amrmg.nodes.support import require_cell_options
+from amrmg.options import Continuation, Options, checked_options
 from amrmg.parallel.warning_log import WarningLog
-from amrmg.solvers.centering import require_cell_options
+from amrmg.rough.unresolved import unresolved_data
+from amrmg.solver import Solver, guarded, with_warnings
 from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.nonlinear.branch import BranchFollower
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
-from amrmg.solvers.options import Continuation, Options, checked_options
 from amrmg.solvers.result import Result
-from amrmg.solvers.solver import Solver, guarded, with_warnings
 from amrmg.stepping.options import Time
 from amrmg.stepping.stepper import Stepper
 
@@ -104,7 +104,7 @@ def solve_steady(
         if adapt:
             return _solve_adapting(equations, mesh, adapt, guess, checked, monitor, report)
         assert continuation
-        engine = NonlinearEngine(System(system, checked.is_fourth_order), mesh, checked)
+        engine = system_engine(System(system, checked.is_fourth_order), mesh, checked)
         follower = BranchFollower(engine, continuation, report)
         if checkpoint and follower.can_resume(checkpoint):
             return follower.run(checkpoint)
@@ -127,7 +127,7 @@ def _solve_adapting(
         options.require_second_order("adapt.truncation_tolerance")
         start = next(iter(guess.values())).mesh if guess else mesh
         system = check_equations(equations, mesh.domain)
-        result = solve_in_dual_form(System(system), start, adapt, options, monitor, guess)
+        result = solve_in_dual_form(equations, start, adapt, options, monitor, guess)
         if adapt.tolerance is None and adapt.indicator in INDICATORS:
             log = WarningLog(mesh.comm)
             log.add(*unresolved_data(system, result.solution.mesh))

@@ -11,7 +11,7 @@ from amrmg.adapt.loop import solve_adaptively
 from amrmg.adapt.stages import StagedProblem
 from amrmg.geometry.algebra import subtract
 from amrmg.mesh import memory
-from amrmg.solvers.options import Options
+from amrmg.options import Options
 
 
 def mesh(*cells, **options):

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import amrmg
-from amrmg.adapt.clustering import cluster
-from amrmg.adapt.migration import migrate
-from amrmg.adapt.regrid import regions_of, regrid
+from amrmg.amr.clustering import cluster
+from amrmg.amr.migration import migrate
+from amrmg.amr.regrid import regions_of, regrid
 from amrmg.fields.field import contents
 from amrmg.geometry.algebra import subtract, wrap
 from amrmg.geometry.boxes import grow, list_cells, volumes

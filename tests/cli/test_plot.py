@@ -9,7 +9,7 @@ from matplotlib.image import imread
 
 import amrmg
 from amrmg.cli.main import main
-from amrmg.fields.picture import gather_section
+from amrmg.fields.field import gather_section
 from amrmg.io.sections import read_section
 
 PEAK = str(Path(__file__).parents[2] / "examples" / "adaptive_peak.toml")

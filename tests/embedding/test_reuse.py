@@ -10,7 +10,7 @@ import pytest
 from hosts import AWKWARD, CUBES, NESTED, cell_arrays, cell_error, cells, faces, host_mesh
 
 from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Neumann, Robin, Solver
-from amrmg.solvers.multigrid import Multigrid
+from amrmg.multigrid.multigrid import Multigrid
 
 
 def quadratic(x, y, *_):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from amrmg.expressions import parse
+from amrmg.expressions import differentiate, parse
 from amrmg.expressions.operations import FUNCTIONS
 
 ONE_ARGUMENT = sorted(set(FUNCTIONS) - {"atan2", "min", "max", "where"})
@@ -30,7 +30,7 @@ def test_against_central_differences(text):
     function = read(text)
     for _ in range(2):
         above, below = (function.evaluate({"x": x + shift, "y": y}) for shift in (step, -step))
-        function = function.derivative("x")
+        function = differentiate(function, "x")
         np.testing.assert_allclose(function.evaluate({"x": x, "y": y}), (above - below) / (2 * step), 1e-6, 1e-8)
 
 
@@ -39,8 +39,8 @@ def test_against_central_differences(text):
     [("x**1", 0), ("x**2", 2), ("x + sqrt(y)", 0), ("exp(-sqrt(x**2 + y**2)**2)", -2), ("tanh(1e4*(x - 1))", 0)],
 )
 def test_finite_at_the_origin(text, curvature):
-    assert read(text).derivative("x").derivative("x").evaluate({"x": 0, "y": 0}) == curvature
+    assert differentiate(differentiate(read(text), "x"), "x").evaluate({"x": 0, "y": 0}) == curvature
 
 
 def test_a_step_has_no_slope():
-    assert read("where(x < 0.5, 1, 816)").derivative("x").constant == 0
+    assert differentiate(read("where(x < 0.5, 1, 816)"), "x").constant == 0

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from amrmg.errors import InputError
-from amrmg.expressions import check_parameters, constant, parse, variable
+from amrmg.expressions import check_parameters, constant, differentiate, parse, variable
 
 
 def read(text, **parameters):
@@ -122,7 +122,7 @@ def test_deep_and_doubling_parameters_stay_small():
     parameters = {"p0": "x"} | {f"p{n + 1}": f"(p{n} + p{n})/2" for n in range(1500)}
     deep = read("p1500", **parameters)
     assert deep.evaluate({"x": 3}) == 3
-    assert (deep**2).derivative("x").derivative("x").constant == 2
+    assert differentiate(differentiate(deep**2, "x"), "x").constant == 2
     assert pickle.loads(pickle.dumps(deep)) is deep
     assert len(str(deep)) < 3000
 

@@ -10,7 +10,7 @@ from robustness import nested
 
 from amrmg import Field, Hierarchy, InputError
 from amrmg.fields.field import contents
-from amrmg.solvers.compilation import load_kernels
+from amrmg.parallel.compilation import load_kernels
 
 
 @pytest.mark.parametrize("seed", range(9))

@@ -5,7 +5,7 @@ from robustness import CASES, nested, wave
 
 from amrmg import Equation, Hierarchy, solve
 from amrmg.kernels import compiled
-from amrmg.solvers.options import CYCLES, SMOOTHERS
+from amrmg.options import CYCLES, SMOOTHERS
 
 
 def test_no_solve_compiles_an_undeclared_signature():

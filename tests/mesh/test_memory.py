@@ -6,12 +6,12 @@ import tracemalloc
 import pytest
 
 import amrmg
+from amrmg.engines import estimate_bytes
 from amrmg.errors import InputError
 from amrmg.mesh import memory
 from amrmg.mesh.hierarchy import Hierarchy, simulate
 from amrmg.mesh.refinement import Refinement
 from amrmg.parallel.communicator import Communicator
-from amrmg.solvers.memory import estimate_bytes
 
 SQUARE = {"lower": (0, 0), "upper": (1, 1), "cells": (16, 16)}
 GIB = 2**30

@@ -8,7 +8,7 @@ from nodal import by_node, node_mesh, wave
 
 from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Solver, Time, solve
 from amrmg.cli.main import main
-from amrmg.fields.picture import gather_section
+from amrmg.fields.field import gather_section
 from amrmg.io.sections import read_section
 
 PATCH = 1, 0.25, 0.75

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from amrmg import Hierarchy, solve
-from amrmg.solvers.nodes.net import NodeNet
+from amrmg.nodes.fas import NodeNet
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BRANDT = runpy.run_path(str(EXAMPLES / "brandt_table_1.py"))

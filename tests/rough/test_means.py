@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Neumann, ResultWarning, solve
+from amrmg.equations.terms import check_equation
 from amrmg.fields.field import contents
 from amrmg.operators.sampling import sample_cells
-from amrmg.operators.terms import check_equation
 
 
 def sampled(text, cells, **arguments):

@@ -18,8 +18,8 @@ from amrmg import (
     Robin,
     solve,
 )
-from amrmg.operators.rough.unresolved import unresolved_data
-from amrmg.operators.terms import check_equations
+from amrmg.equations.terms import check_equations
+from amrmg.rough.unresolved import unresolved_data
 
 pytestmark = pytest.mark.filterwarnings("error::amrmg.ResultWarning")
 

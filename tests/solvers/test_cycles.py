@@ -6,7 +6,7 @@ from composite import as_vector
 from robustness import VORTEX, nested, wave
 
 from amrmg import ConvergenceError, Equation, Hierarchy, Solver, solve
-from amrmg.solvers.options import SMOOTHERS
+from amrmg.options import SMOOTHERS
 
 
 def solved(mesh, terms=None, **options):

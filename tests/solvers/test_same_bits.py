@@ -8,8 +8,8 @@ from robustness import nested
 
 from amrmg import Hierarchy, solve
 from amrmg.fields import layout
-from amrmg.solvers import schedule
-from amrmg.solvers.options import SMOOTHERS
+from amrmg.multigrid import schedule
+from amrmg.options import SMOOTHERS
 
 
 def bits(arguments, terms=None, **options):

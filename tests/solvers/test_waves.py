@@ -8,9 +8,9 @@ from amrmg.fields.layout import Layout
 from amrmg.fields.pairing import Pairing
 from amrmg.geometry.domain import Domain
 from amrmg.kernels.tables import BLOCK, STRIDE
+from amrmg.multigrid.marching import all_directions
+from amrmg.multigrid.waves import March
 from amrmg.parallel.communicator import Communicator
-from amrmg.solvers.marching import all_directions
-from amrmg.solvers.waves import March
 
 # Three bars, each behind the next along another axis: as whole blocks, they wait for each other in a circle.
 BARS = np.array([[(0, 0, 2), (4, 2, 4)], [(2, 0, 0), (4, 4, 2)], [(0, 2, 0), (2, 4, 4)]])

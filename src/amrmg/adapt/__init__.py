@@ -1,1 +1,1 @@
-"""Error estimates, clustering, regridding, migration and the adaptive loop."""
+"""The steady adaptive loop: estimating the error, and marking cells to refine."""

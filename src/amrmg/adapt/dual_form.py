@@ -8,18 +8,20 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.adapt.migration import migrate
 from amrmg.adapt.options import Adapt
-from amrmg.adapt.regrid import regions_of, regrid
+from amrmg.amr.migration import migrate
+from amrmg.amr.regrid import regions_of, regrid
+from amrmg.amr.resampling import resample_fields
+from amrmg.engines import system_engine
+from amrmg.equations.system import System
+from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import ConvergenceError
 from amrmg.fields.field import Field
 from amrmg.kernels.tables import OWN
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.pointwise import System
+from amrmg.options import Options
 from amrmg.solvers.iteration import Monitor
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
 from amrmg.solvers.nonlinear.net import Net
-from amrmg.solvers.options import Options
 from amrmg.solvers.result import Result
 
 
@@ -52,7 +54,7 @@ class _Sons:
 
 
 def solve_in_dual_form(
-    system: System,
+    equations: Equations,
     mesh: Hierarchy,
     adapt: Adapt,
     options: Options,
@@ -63,7 +65,9 @@ def solve_in_dual_form(
     assert adapt.truncation_tolerance
     options, cycles = replace(options, nonlinear="fas-dual"), 0
     while True:
-        engine, sons = NonlinearEngine(system, mesh, options), _Sons(adapt.truncation_tolerance, options.alpha)
+        system = check_equations(equations, mesh.domain)
+        resample_fields(system, mesh)
+        engine, sons = system_engine(System(system), mesh, options), _Sons(adapt.truncation_tolerance, options.alpha)
         may_grow = len(mesh.levels) <= adapt.max_level and mesh.cells <= (adapt.max_cells or np.inf)
         # At a limit the tags are still made, to tell afterwards whether the limit did harm.
         engine.fas.wants_sons = lambda net, sons=sons, may_grow=may_grow: sons.are_wanted(net) and may_grow

@@ -15,6 +15,7 @@ import numpy as np
 from amrmg.adapt.companion import active_in_both, companion, hidden_between, sampled_closely, sampled_on, spread_over
 from amrmg.adapt.problem import Discretisation, Fields, Problem
 from amrmg.adapt.wall_layers import missed_layers
+from amrmg.equations.terms import Term
 from amrmg.errors import InputError
 from amrmg.fields.activity import fill_inactive, has_inactive, remove_means
 from amrmg.fields.field import Field, contents, copy_values
@@ -27,7 +28,6 @@ from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.operators.sampling import sample_cells
-from amrmg.operators.terms import Term
 from amrmg.solvers.result import Result
 
 Arrays = list[Doubles]

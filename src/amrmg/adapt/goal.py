@@ -10,13 +10,13 @@ from numbers import Real
 from typing import Any
 
 from amrmg.adapt.options import INDICATORS, Adapt
+from amrmg.equations.equation import Equation
+from amrmg.equations.slips import find_slips
+from amrmg.equations.term import Scope, Term
+from amrmg.equations.term_reader import TermReader
+from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import InputError
 from amrmg.geometry.domain import Domain
-from amrmg.operators.equation import Equation
-from amrmg.operators.slips import find_slips
-from amrmg.operators.term import Scope, Term
-from amrmg.operators.term_reader import TermReader
-from amrmg.operators.terms import Equations, check_equations
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from amrmg.adapt.estimate import WARM_REDUCTION, Estimate, Estimator
 from amrmg.adapt.problem import Discretisation, Fields
-from amrmg.adapt.regrid import can_be_halved
+from amrmg.amr.regrid import can_be_halved
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.solvers.result import Result

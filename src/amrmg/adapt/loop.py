@@ -15,13 +15,13 @@ from amrmg.adapt.estimate import WARM_REDUCTION, Estimate, Estimator
 from amrmg.adapt.goal import check_goal
 from amrmg.adapt.judge import Judge
 from amrmg.adapt.marking import Marks, mark
-from amrmg.adapt.migration import migrate
 from amrmg.adapt.narrow_data import NarrowData, Want, tags_for
 from amrmg.adapt.options import Adapt
 from amrmg.adapt.order_choice import is_worth_raising, may_be_worth_raising
 from amrmg.adapt.problem import Discretisation, Fields, Problem
-from amrmg.adapt.regrid import recut, regions_of, regrid
 from amrmg.adapt.rules import tags_by_rule
+from amrmg.amr.migration import migrate
+from amrmg.amr.regrid import recut, regions_of, regrid
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.boxes import volumes
@@ -29,10 +29,10 @@ from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
 from amrmg.mesh.refinement import require_representable
 from amrmg.operators.fourth_order.point_values import UnsuitedError
-from amrmg.operators.rough.unresolved import warnings_for
 from amrmg.parallel.balance import imbalance
+from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.warning_log import WarningLog
-from amrmg.solvers.compilation import load_kernels
+from amrmg.rough.unresolved import warnings_for
 from amrmg.solvers.result import Result
 
 Progress = Callable[[dict[str, Any]], None]

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.term import Term
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.rough.data import Datum
-from amrmg.operators.rough.features import Features
-from amrmg.operators.rough.unresolved import NOTABLE_SHARE, REFINING, Finding, findings
-from amrmg.operators.term import Term
+from amrmg.rough.data import Datum
+from amrmg.rough.features import Features
+from amrmg.rough.unresolved import NOTABLE_SHARE, REFINING, Finding, findings
 
 # With this share of a source in doubt, an error estimate says nothing.
 _GRAVE_SHARE = 0.01

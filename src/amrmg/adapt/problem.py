@@ -10,10 +10,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
+from amrmg.equations.terms import Wall
 from amrmg.fields.field import Field
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.rough.data import Datum
-from amrmg.operators.terms import Wall
+from amrmg.rough.data import Datum
 from amrmg.solvers.result import Result
 
 Fields = Mapping[str, Field]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.adapt.problem import Fields
+from amrmg.equations.terms import Term
 from amrmg.fields.field import contents
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
@@ -13,7 +14,6 @@ from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import ON_LEVEL, UNCOVERED
 from amrmg.operators.sampling import chunk_centres
-from amrmg.operators.terms import Term
 
 
 def tags_by_rule(rule: Term, fields: Fields, storage: Storage) -> list[NDArray[np.bool_]]:

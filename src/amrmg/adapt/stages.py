@@ -6,18 +6,16 @@ from dataclasses import replace
 
 from amrmg.adapt.goal import shared_parameters
 from amrmg.adapt.problem import Discretisation, Fields
+from amrmg.amr.resampling import resample_fields
+from amrmg.engines import Engine, steady_engine
+from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.pointwise import System
-from amrmg.operators.rough.averages import jump_sets
-from amrmg.operators.rough.data import data_of
-from amrmg.operators.terms import Equations, check_equations
+from amrmg.options import Options
+from amrmg.rough.averages import jump_sets
+from amrmg.rough.data import data_of
 from amrmg.solvers.iteration import Monitor
-from amrmg.solvers.linear import LinearEngine
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
-from amrmg.solvers.options import Options
 from amrmg.solvers.result import Result
-from amrmg.solvers.solver import is_plain
 
 
 class StagedProblem:
@@ -25,34 +23,38 @@ class StagedProblem:
 
     def __init__(self, equations: Equations, mesh: Hierarchy, options: Options, monitor: Monitor | None) -> None:
         with mesh.comm.together():
-            self._system = system = check_equations(equations, mesh.domain)
-            if system[0].scope.fields:
+            system = check_equations(equations, mesh.domain)
+            if options.tau_extrapolation:
+                raise InputError("tau_extrapolation needs a steady problem on a fixed mesh")
+            has_fields = bool(system[0].scope.fields)
+            if any(field.mesh is not mesh for field in system[0].scope.fields.values()):
+                raise InputError("a Field in an equation must live on the mesh that the equation is solved on")
+            if has_fields and options.order == 4:
                 raise InputError(
-                    f"equation.{system[0].name}: a Field is tied to its mesh, so it cannot be a term when the mesh "
-                    "adapts; give an expression or a function"
+                    "solver.order = 4 cannot adapt with a Field as a term, since that is constant in each of its cells"
                 )
-        self.orders = (2, 4) if options.order == "auto" else (int(options.order),)
+        self._equations = equations
+        self.orders = (2,) if has_fields else (2, 4) if options.order == "auto" else (int(options.order),)
         self._options, self._monitor = options, monitor
         terms = [term for each in system for term in (*each.diffusion, *each.velocity, each.reaction, each.source)]
         walls = [wall for each in system for wall in each.walls.values()]
         on_walls = [term for wall in walls for term in (wall.value, wall.derivative, wall.equals)]
-        self.has_jumps = any(term.may_jump for term in terms) or any(map(jump_sets, on_walls))
+        self.has_jumps = has_fields or any(term.may_jump for term in terms) or any(map(jump_sets, on_walls))
         self.walls = {
-            each.name: {side: wall for side, wall in each.walls.items() if not wall.equals.follows_unknowns}
+            each.name: {side: wall for side, wall in each.walls.items() if wall.equals.needs <= set(mesh.domain.axes)}
             for each in system
         }
         self.data = data_of(system)
         self.parameters = shared_parameters(equations)
 
     def on(self, mesh: Hierarchy, order: int) -> Discretisation:
-        options = replace(self._options, order=order)
-        if is_plain(self._system, options):
-            return _Stages(LinearEngine(self._system[0], mesh, options), self._monitor)
-        return _Stages(NonlinearEngine(System(self._system, options.is_fourth_order), mesh, options), self._monitor)
+        system = check_equations(self._equations, mesh.domain)
+        resample_fields(system, mesh)
+        return _Stages(steady_engine(system, mesh, replace(self._options, order=order)), self._monitor)
 
 
 class _Stages:
-    def __init__(self, engine: LinearEngine | NonlinearEngine, monitor: Monitor | None) -> None:
+    def __init__(self, engine: Engine, monitor: Monitor | None) -> None:
         self._engine, self._monitor, self.residual = engine, monitor, engine.residual
         self._residuals: list[float] = []
         self._cycles, self._seconds = 0, 0.0

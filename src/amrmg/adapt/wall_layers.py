@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.terms import Wall
 from amrmg.fields.activity import INACTIVE, has_inactive
 from amrmg.fields.field import Field, contents
 from amrmg.fields.grid import Floats, Grid
@@ -20,7 +21,6 @@ from amrmg.geometry.boxes import Indices, intersect, list_cells, nonempty, whole
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import STRIDE
 from amrmg.operators.fourth_order.polynomials import combined, slope_weights, value_weights
-from amrmg.operators.terms import Wall
 
 # By order, the polynomial through the first centres: its value at the wall, its outward slope times the cell width,
 # and its highest difference.

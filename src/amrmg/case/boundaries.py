@@ -6,9 +6,9 @@ import reprlib
 
 from amrmg.case.document import CONDITION_KINDS
 from amrmg.case.table import Table
+from amrmg.equations.boundary import Condition, Dirichlet, Neumann, Robin
 from amrmg.errors import InputError
 from amrmg.geometry.domain import Domain
-from amrmg.operators.boundary import Condition, Dirichlet, Neumann, Robin
 
 _ENDS = ("lower", "upper")
 _ROBIN_KEYS = ("value", "derivative", "equals")

@@ -11,11 +11,11 @@ from amrmg.adapt.goal import slips_of
 from amrmg.adapt.options import Adapt
 from amrmg.case.inputs import Input
 from amrmg.case.table import naming_keys
+from amrmg.equations.equation import Equation
 from amrmg.geometry.domain import Domain
 from amrmg.mesh.hierarchy import Hierarchy, SimulatedRanks
-from amrmg.operators.equation import Equation
+from amrmg.options import Continuation
 from amrmg.parallel.communicator import Communicator
-from amrmg.solvers.options import Continuation
 from amrmg.stepping.options import Time
 
 DOMAIN_KEYS = ("lower", "upper", "cells", "coordinates", "centering")

@@ -14,7 +14,7 @@ from amrmg.errors import InputError
 from amrmg.expressions import parse
 from amrmg.expressions.syntax import RESERVED
 from amrmg.geometry.domain import Domain
-from amrmg.solvers.options import Continuation, Options
+from amrmg.options import Continuation, Options
 from amrmg.stepping.options import Time
 
 _OPTIONS = {"time": Time, "solver": Options, "adapt": Adapt, "continuation": Continuation}

@@ -18,16 +18,16 @@ from amrmg.case.files import read_text
 from amrmg.case.inputs import read_input
 from amrmg.case.table import Table, naming_keys
 from amrmg.case.templates import BUILT_IN, template_text
+from amrmg.equations.equation import Equation
+from amrmg.equations.terms import check_equations
 from amrmg.errors import InputError
 from amrmg.expressions import check_parameters
 from amrmg.expressions.syntax import RESERVED
 from amrmg.geometry.domain import Domain, refuse_nodes
 from amrmg.mesh.refinement import Refinement
-from amrmg.operators.equation import Equation
-from amrmg.operators.terms import check_equations
+from amrmg.nodes.support import require_supported
+from amrmg.options import Continuation, Options
 from amrmg.parallel.communicator import Communicator
-from amrmg.solvers.centering import require_supported
-from amrmg.solvers.options import Continuation, Options
 from amrmg.stepping.options import Time
 
 T = TypeVar("T")

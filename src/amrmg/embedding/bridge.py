@@ -17,8 +17,8 @@ from amrmg.embedding.host_objects import BoundField, HostSolver, array_at
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.geometry.domain import Domain
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.options import checked_options
 from amrmg.parallel.foreign import communicator_for
-from amrmg.solvers.options import checked_options
 
 T = TypeVar("T")
 

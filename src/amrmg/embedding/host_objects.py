@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg import validation
+from amrmg.equations.boundary import Robin
+from amrmg.equations.equation import Equation
 from amrmg.errors import InputError
 from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.boundary import Robin
-from amrmg.operators.equation import Equation
+from amrmg.solver import Solver
 from amrmg.solvers.result import Result
-from amrmg.solvers.solver import Solver
 
 CELLS = -1
 

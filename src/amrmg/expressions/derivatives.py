@@ -23,6 +23,7 @@ _SLOPES: dict[str, Callable[[Expression, Expression], Expression]] = {
 
 
 def differentiate(expression: Expression, variable: str) -> Expression:
+    """The partial derivative, taken piece by piece where the formula has jumps or kinks."""
     known: dict[Expression, Expression] = {}
     for node in operands_first([expression]):
         if variable not in node.variables or node.operation in COMPARISONS:

@@ -46,12 +46,6 @@ class Expression:
         """The value, broadcast only over the variables it uses. It may be one of `values`: do not write to it."""
         return evaluate_all((self,), values)[0]
 
-    def derivative(self, variable: str) -> Expression:
-        """The partial derivative, taken piece by piece where the formula has jumps or kinks."""
-        from amrmg.expressions.derivatives import differentiate
-
-        return differentiate(self, variable)
-
     def substitute(self, replacements: Mapping[str, Expression | float]) -> Expression:
         """The formula with the named variables replaced, all at once."""
         new: dict[Expression, Expression] = {}

@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from amrmg.expressions.operations import COMPARISONS, FUNCTIONS
-from amrmg.expressions.traversal import operands_first
-
-if TYPE_CHECKING:
-    from amrmg.expressions.expression import Expression
+from amrmg.expressions.traversal import Node, operands_first
 
 # Text repeats what the graph shares, so it can be exponentially longer.
 _LONGEST_TEXT = 2000
@@ -24,10 +19,10 @@ _INFIX = {
 } | {symbol: (f" {symbol} ", _COMPARISON, _SUM, _SUM) for symbol in COMPARISONS}
 
 
-def to_text(expression: Expression) -> str:
-    written: dict[Expression, tuple[str, int]] = {}
+def to_text(expression: Node) -> str:
+    written: dict[Node, tuple[str, int]] = {}
 
-    def operand(node: Expression, needed: int) -> str:
+    def operand(node: Node, needed: int) -> str:
         text, precedence = written[node]
         return text if precedence >= needed else f"({text})"
 

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from amrmg.expressions.operations import OPERATIONS, Operation, fast_power
-from amrmg.expressions.traversal import operands_first
-
-if TYPE_CHECKING:
-    from amrmg.expressions.expression import Expression
+from amrmg.expressions.traversal import AnyNode, operands_first
 
 
 class _Step(NamedTuple):
@@ -30,7 +27,7 @@ class Program(NamedTuple):
     outputs: list[int]
 
 
-def evaluate_all(expressions: Iterable[Expression], values: Mapping[str, ArrayLike]) -> list[NDArray[np.float64]]:
+def evaluate_all(expressions: Iterable[AnyNode], values: Mapping[str, ArrayLike]) -> list[NDArray[np.float64]]:
     """Like `Expression.evaluate` for each, computing what they share once. NaN and infinity pass silently."""
     program = _compile(tuple(expressions))
     slots: list[Any] = list(program.initial_slots)
@@ -45,12 +42,12 @@ def evaluate_all(expressions: Iterable[Expression], values: Mapping[str, ArrayLi
 
 
 @lru_cache(maxsize=256)
-def _compile(expressions: tuple[Expression, ...]) -> Program:
+def _compile(expressions: tuple[AnyNode, ...]) -> Program:
     return straight_line(expressions, _call_for)
 
 
 def straight_line(
-    expressions: tuple[Expression, ...], call_for: Callable[[Expression], tuple[Operation, tuple[Expression, ...]]]
+    expressions: tuple[AnyNode, ...], call_for: Callable[[AnyNode], tuple[Operation, tuple[AnyNode, ...]]]
 ) -> Program:
     """`call_for(node)` gives the function that computes a node, and the operands that it takes."""
     nodes = operands_first(expressions)
@@ -68,7 +65,7 @@ def straight_line(
     return Program([node.constant for node in nodes], inputs, steps[::-1], outputs)
 
 
-def _call_for(node: Expression) -> tuple[Operation, tuple[Expression, ...]]:
+def _call_for(node: AnyNode) -> tuple[Operation, tuple[AnyNode, ...]]:
     exponent = node.operands[-1].constant
     if node.operation == "**" and exponent is not None and (power := fast_power(exponent)):
         return power, node.operands[:1]

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from amrmg.expressions.expression import Expression
+from amrmg.expressions.traversal import AnyNode
 
 _DEPTH = 3  # every quotient is looked at as it is made, so the look must be short
 
 
-def sign_arguments(operation: str, operands: tuple[Expression, ...]) -> list[Expression]:
+def sign_arguments(operation: str, operands: tuple[AnyNode, ...]) -> list[AnyNode]:
     """The expressions at whose zeros this operation may jump, because it divides a kink by its own argument."""
     if operation != "/" or operands[1].constant is not None:
         return []
@@ -21,7 +19,7 @@ def sign_arguments(operation: str, operands: tuple[Expression, ...]) -> list[Exp
     return [argument for argument in found if argument is not None]
 
 
-def _kinked(node: Expression) -> Expression | None:
+def _kinked(node: AnyNode) -> AnyNode | None:
     """The expression at whose zero this one has a kink."""
     if node.operation == "abs" or (node.operation in ("min", "max") and node.operands[1].constant == 0):
         return node.operands[0]
@@ -33,13 +31,13 @@ def _kinked(node: Expression) -> Expression | None:
     return None
 
 
-def _within(node: Expression, depth: int) -> Iterator[Expression]:
+def _within(node: AnyNode, depth: int) -> Iterator[AnyNode]:
     yield node
     for operand in node.operands if depth else ():
         yield from _within(operand, depth - 1)
 
 
-def _factors(node: Expression, depth: int) -> Iterator[Expression]:
+def _factors(node: AnyNode, depth: int) -> Iterator[AnyNode]:
     yield node
     for operand in node.operands if depth and node.operation in ("*", "negative") else ():
         yield from _factors(operand, depth - 1)

@@ -59,6 +59,22 @@ class FaceField:
         return result
 
 
+def value_range(field: Field | FaceField) -> tuple[float, float]:
+    """The least and the greatest value. Collective."""
+    if isinstance(field, Field):
+        return field.min(), field.max()
+    parts = [
+        layout.view(array, block, box)
+        for axis, arrays in enumerate(field._components)
+        for layout, array in zip(field._storage.layouts, arrays, strict=True)
+        for block, box in layout.chunks(axis)
+    ]
+    lowest, most = field.mesh.comm.maxima(
+        [max((np.max(sign * part) for part in parts), default=-np.inf) for sign in (-1, 1)]
+    )
+    return -float(lowest), float(most)
+
+
 def components(field: FaceField, storage: Storage) -> list[list[Doubles]]:
     """The arrays of the levels of `storage`, by axis and level, in the field's own layouts."""
     return [arrays[storage.first : storage.first + len(storage.layouts)] for arrays in field._components]

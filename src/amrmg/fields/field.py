@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,16 @@ from amrmg.fields.activity import INACTIVE, has_inactive, with_activity_of
 from amrmg.fields.host_arrays import copy_host_arrays
 from amrmg.fields.layout import Layout
 from amrmg.fields.nodes import cell_means, touched_nodes, uncovered_extreme, with_values
-from amrmg.fields.picture import gather_section
 from amrmg.fields.reductions import integral
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.mesh.level import Level
 from amrmg.mesh.patch import Patch
 from amrmg.pictures import drawing
+from amrmg.pictures.section import Piece, Section, in_cells
 
 
 class Field:
@@ -141,6 +143,24 @@ class Field:
                 else:
                     drawing.save(figure, path)
         return figure
+
+
+def gather_section(field: Field, at: Mapping[str, float] | None) -> tuple[Section, list[Piece]]:
+    """Only rank 0 gets the pieces, which are NaN in inactive cells. Collective."""
+    mesh = field.mesh
+
+    def read(level: Level, box: int) -> Any:
+        if level.owners[box] != mesh.comm.rank:
+            return None
+        patch = level.patches[box]
+        return in_cells(np.where(field.active(patch), field[patch], np.nan), mesh.domain.centering)
+
+    own = []
+    with mesh.comm.together():
+        section = Section.through(mesh.domain, at)
+        for level in mesh.levels:
+            own += section.pieces(level.index, level.shape.tolist(), level.boxes, level.owners, partial(read, level))
+    return section, [piece for pieces in mesh.comm.gather(own) for piece in pieces]
 
 
 def patch_view(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from amrmg.fields.picture import gather_section
+from amrmg.fields.field import gather_section
 from amrmg.io.atomic import replacing
 from amrmg.pictures.drawing import draw, save
 

@@ -1,1 +1,1 @@
-"""The equation and its finite-volume discretisation on the composite grid."""
+"""The finite-volume discretisation on the composite grid: residuals, fluxes and stencils."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from itertools import pairwise
 
+from amrmg.equations.terms import Term, Terms
 from amrmg.errors import InputError
 from amrmg.fields.activity import extend_into_inactive
 from amrmg.fields.faces import FaceField
@@ -17,7 +18,6 @@ from amrmg.kernels.simd import pad
 from amrmg.operators.given import take_cells, take_faces
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.sampling import face_key
-from amrmg.operators.terms import Terms
 from amrmg.parallel.profile import Profile
 
 
@@ -56,18 +56,13 @@ class CompositeOperator:
             memo |= {id(array): pad(array) for array in (level.low, level.high, level.reaction, level.sides.outside)}
         return deepcopy(self, memo)
 
-    def set_fields(self, fields: Mapping[str, Field | FaceField], *, diffusing: Collection[str] | None = None) -> None:
-        """Take copies of the fields that terms refer to.
-
-        A linear equation names those that its diffusion needs, and may then have FaceFields.
-        """
+    def set_fields(self, fields: Mapping[str, Field | FaceField], diffusion: Sequence[Term]) -> None:
+        """Take copies of the fields that terms refer to."""
         for name, field in fields.items():
             _require_on_mesh(field, self.storage)
-            diffuses = diffusing is not None and name in diffusing
+            diffuses = any(name in term.needs for term in diffusion)
             if isinstance(field, Field):
                 take_cells(name, field, self.storage, self.levels, diffuses=diffuses)
-            elif diffusing is None:
-                raise InputError("a FaceField can be used only in one steady linear equation")
             else:
                 take_faces(name, field, self.storage, self.levels, diffuses=diffuses)
 

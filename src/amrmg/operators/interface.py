@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.terms import Term
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import flag_under
 from amrmg.fields.pairing import grown, side_slabs, with_last_face
@@ -23,13 +24,12 @@ from amrmg.kernels.simd import LANES, pad
 from amrmg.kernels.surveys import keep_same_medium
 from amrmg.kernels.tables import STRIDE
 from amrmg.operators import jumps
-from amrmg.operators.rough.averages import jump_sets
-from amrmg.operators.rough.barriers import are_parted
-from amrmg.operators.rough.layered import NO_SHIFTS, CoarseCells, Shifts, meet_planes
+from amrmg.operators.layered import NO_SHIFTS, CoarseCells, Shifts, meet_planes
 from amrmg.operators.sides import Sides
 from amrmg.operators.tangential import OFFSETS, REACH, interpolation_terms
-from amrmg.operators.terms import Term
 from amrmg.parallel.copy_plan import CopyPlan, Snapshot
+from amrmg.rough.averages import jump_sets
+from amrmg.rough.barriers import are_parted
 
 _TANGENTS = ((1, 2), (0, 2), (0, 1))
 

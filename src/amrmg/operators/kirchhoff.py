@@ -15,16 +15,16 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.expressions import Expression, variable
+from amrmg.equations.integrals import degree, mean_between
+from amrmg.equations.term import Term
+from amrmg.equations.terms import Terms
+from amrmg.expressions import Expression, differentiate, variable
 from amrmg.expressions.expression import apply
 from amrmg.fields.grid import Floats
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.places import Places
-from amrmg.operators.quadrature import degree, mean_between
 from amrmg.operators.sampling import face_key
-from amrmg.operators.term import Term
-from amrmg.operators.terms import Terms
 
 _RESOLVED = 1e-12  # a difference below this part of the values is rounding
 _MOST_BEND = 4.0
@@ -76,7 +76,7 @@ def _curvature(terms: Terms, term: Term) -> Term | None:
         return None
     below, above = map(variable, _ends(terms.name))
     return term.like(
-        term.form.derivative(terms.name).derivative(terms.name).substitute({terms.name: (below + above) / 2})
+        differentiate(differentiate(term.form, terms.name), terms.name).substitute({terms.name: (below + above) / 2})
     )
 
 

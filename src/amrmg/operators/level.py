@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
+from amrmg.equations.terms import Term, Terms, Wall
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.reductions import is_uniform, uniform
@@ -19,16 +20,15 @@ from amrmg.kernels.tables import ON_LEVEL, OWN, SHADED, UNCOVERED
 from amrmg.kernels.vectors import add_scaled
 from amrmg.operators.convection import Convection
 from amrmg.operators.interface import Interface
-from amrmg.operators.rough.averages import jump_sets
-from amrmg.operators.rough.fins import move_fins
-from amrmg.operators.rough.means import average_jumps
-from amrmg.operators.rough.series import average_diffusion
-from amrmg.operators.rough.stranded import move_stranded_shares
-from amrmg.operators.sampling import fields_for, sample_cells, sample_faces
+from amrmg.operators.sampling import face_key, fields_for, sample_cells, sample_faces
 from amrmg.operators.seals import seal_open_faces
 from amrmg.operators.sides import Sides
-from amrmg.operators.terms import Term, Terms, Wall
 from amrmg.parallel.threads import run_shares
+from amrmg.rough.averages import jump_sets
+from amrmg.rough.fins import move_fins
+from amrmg.rough.means import average_jumps
+from amrmg.rough.series import average_diffusion
+from amrmg.rough.stranded import move_stranded_shares
 
 
 def _conductances(grid: Grid, upper: int, axis: int, index: Indices) -> Floats:
@@ -127,12 +127,17 @@ class LevelOperator:
             else 1.5 * values[cells] - 0.5 * values[cells - steps]
         )
 
+    def wall_values(self, side: int, names: Collection[str], arrays: Mapping[str, Doubles]) -> dict[str, Floats]:
+        """Of those `names` that the arrays hold, in cells or on faces."""
+        faces, keys = self.sides.faces[self.sides.wall_spans[side]], {name: face_key(name, side >> 1) for name in names}
+        in_cells = {name: self.at_wall(side, arrays[name]) for name in names if name in arrays}
+        return in_cells | {name: arrays[key].take(faces) for name, key in keys.items() if key in arrays}
+
     def set_wall_data(self, walls: Mapping[int, Wall]) -> None:
         for side in self.sides.wall_spans:
             data = walls[side].equals
             if not data.follows_unknowns:
-                given = {name: self.at_wall(side, self.given[name]) for name in data.needs & self.given.keys()}
-                self.sides.set_side_data(side, walls[side], given)
+                self.sides.set_side_data(side, walls[side], self.wall_values(side, data.needs, self.given))
 
     def coefficients(self) -> list[tuple[Doubles, int | None]]:
         """Each coefficient, with the axis of its faces if it lives on faces."""

@@ -7,24 +7,24 @@ from functools import cached_property
 
 import numpy as np
 
+from amrmg.equations.term import Term
+from amrmg.equations.terms import Terms
 from amrmg.expressions import evaluate_all
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.geometry.boxes import Indices, list_cells
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import STRIDE
-from amrmg.operators.rough.averages import Arguments, jump_sets
-from amrmg.operators.rough.background import summands
-from amrmg.operators.rough.fins import move_fins
-from amrmg.operators.rough.frame import Mask
-from amrmg.operators.rough.means import average_jumps
-from amrmg.operators.rough.series import NO_REACH, average_diffusion
-from amrmg.operators.rough.stranded import move_stranded_shares
 from amrmg.operators.sampling import face_key, harmonic_mean, nudged
 from amrmg.operators.seals import seal_open_faces
 from amrmg.operators.sides import Sides
-from amrmg.operators.term import Term
-from amrmg.operators.terms import Terms
+from amrmg.rough.averages import Arguments, jump_sets
+from amrmg.rough.background import summands
+from amrmg.rough.fins import move_fins
+from amrmg.rough.frame import Mask
+from amrmg.rough.means import average_jumps
+from amrmg.rough.series import NO_REACH, average_diffusion
+from amrmg.rough.stranded import move_stranded_shares
 
 _CHUNK = 1 << 14
 

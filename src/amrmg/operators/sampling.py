@@ -7,15 +7,15 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.term import NOTHING, Term
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.faces import harmonic_faces
 from amrmg.kernels.simd import pad
-from amrmg.operators.rough.averages import Arguments
-from amrmg.operators.rough.means import average_jumps
-from amrmg.operators.term import NOTHING, Term
+from amrmg.rough.averages import Arguments
+from amrmg.rough.means import average_jumps
 
 Given = Mapping[str, Doubles]
 
@@ -27,6 +27,12 @@ _SHAPES = ((1, 1, -1), (1, -1, 1), (-1, 1, 1))
 def face_key(name: str, axis: int) -> str:
     """What one component of a FaceField is called among a level's given arrays."""
     return f"{name}, axis {axis}"
+
+
+def face_axis_of(key: str) -> int | None:
+    """The reverse of `face_key`; None for an array of cells."""
+    name, _, axis = key.rpartition(", axis ")
+    return int(axis) if name else None
 
 
 def chunk_centres(grid: Grid, box: NDArray[np.int64]) -> list[Floats]:

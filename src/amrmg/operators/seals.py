@@ -12,14 +12,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from amrmg.equations.term import Term
 from amrmg.fields.grid import Floats
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.rough.averages import evaluator, jump_sets, reused, stand_ins
-from amrmg.operators.rough.crossings import crossings
-from amrmg.operators.rough.frame import Frame, Pieces
 from amrmg.operators.sides import Sides
-from amrmg.operators.term import Term
+from amrmg.rough.averages import evaluator, jump_sets, reused, stand_ins
+from amrmg.rough.crossings import crossings
+from amrmg.rough.frame import Frame, Pieces
 
 _OTHER_STAND_IN = np.e  # a diffusion that is zero for two values of the unknowns is taken to be so for all
 

@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.term import NOTHING
+from amrmg.equations.terms import Term, Wall
 from amrmg.errors import InputError
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
@@ -27,16 +29,14 @@ from amrmg.kernels.sides import fill_ghosts
 from amrmg.kernels.simd import padded
 from amrmg.kernels.tables import EXTENT, SHADED, SHARED, STRIDE
 from amrmg.operators import jumps
-from amrmg.operators.rough.averages import jump_sets, reused
-from amrmg.operators.rough.barriers import OpenFaces
-from amrmg.operators.rough.frame import Frame, Mask, moved
-from amrmg.operators.rough.layered import NO_SHIFTS
-from amrmg.operators.rough.search import as_boxes, corners
-from amrmg.operators.rough.series import Reach, Surroundings
-from amrmg.operators.rough.walls import WallFaces
+from amrmg.operators.layered import NO_SHIFTS
 from amrmg.operators.sampling import face_key
-from amrmg.operators.term import NOTHING
-from amrmg.operators.terms import Term, Wall
+from amrmg.rough.averages import jump_sets, reused
+from amrmg.rough.barriers import OpenFaces
+from amrmg.rough.frame import Frame, Mask, moved
+from amrmg.rough.search import as_boxes, corners
+from amrmg.rough.series import Reach, Surroundings
+from amrmg.rough.walls import WallFaces
 
 _ASIDE = 1e-4  # of the way to the domain's lower corner
 

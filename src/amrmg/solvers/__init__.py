@@ -1,1 +1,1 @@
-"""Smoothers, cycles, the bottom solve and the iteration around them."""
+"""The outer iteration, which repeats cycles, Newton steps or FAS cycles until its stopping rule is met."""

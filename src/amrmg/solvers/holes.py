@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from amrmg.equations.term import Term
 from amrmg.errors import InputError
 from amrmg.fields.activity import Mask
+from amrmg.multigrid.traits import Traits
 from amrmg.operators.composite import CompositeOperator
-from amrmg.operators.holes import Couplings, Holes, find_holes
+from amrmg.operators.holes.finding import Couplings, Holes, find_holes
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.sampling import cell_values
-from amrmg.operators.term import Term
-from amrmg.solvers.traits import Traits
 
 
 def _nonzero_at_centres(term: Term, level: LevelOperator) -> Mask:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from amrmg.fields.reductions import largest_magnitude, worst_place
 from amrmg.kernels.compiled import Reals
 from amrmg.kernels.tables import UNCOVERED
+from amrmg.multigrid.multigrid import Multigrid
 from amrmg.operators.composite import composite_residual
 from amrmg.operators.fourth_order.residual import FourthOrder
 from amrmg.operators.level import LevelOperator
 from amrmg.solvers import stopping
 from amrmg.solvers.krylov import Accelerator
-from amrmg.solvers.multigrid import Multigrid
 from amrmg.solvers.offsets import extremes, wall_offset
 from amrmg.solvers.singular import subtract_mean
 

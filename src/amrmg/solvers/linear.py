@@ -2,44 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from amrmg.equations.terms import Term, Terms
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.expressions import Expression
 from amrmg.fields.activity import clear_inactive
+from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, contents, copy_level, copy_values, wrap
 from amrmg.fields.reductions import largest_magnitude, worst_place
 from amrmg.fields.storage import LevelRange, storage_of
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
+from amrmg.multigrid.method import Method
+from amrmg.multigrid.multigrid import Multigrid
+from amrmg.multigrid.patch_multigrid import HeldTraits, PatchMultigrid, method_for_patches
+from amrmg.multigrid.reuse import has_same_walls, still_serves
+from amrmg.multigrid.traits import examine
 from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.operators.fluxes import write_fluxes
 from amrmg.operators.fourth_order.point_values import UnsuitedError
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS, FourthOrder
-from amrmg.operators.holes import Holes, leave_out
+from amrmg.operators.holes.finding import Holes, leave_out
 from amrmg.operators.sampling import sample_cells
-from amrmg.operators.terms import Term, Terms
+from amrmg.options import Options
+from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.warning_log import WarningLog
 from amrmg.solvers import singular
-from amrmg.solvers.compilation import load_kernels
 from amrmg.solvers.holes import holes_of_linear, require_solvable, warnings_of
 from amrmg.solvers.iteration import Iteration, Monitor
 from amrmg.solvers.memory import bytes_per_rank
-from amrmg.solvers.method import Method
-from amrmg.solvers.multigrid import Multigrid
-from amrmg.solvers.options import Options
-from amrmg.solvers.patch_multigrid import HeldTraits, PatchMultigrid, method_for_patches
 from amrmg.solvers.result import Result
-from amrmg.solvers.reuse import has_same_walls, still_serves
-from amrmg.solvers.traits import examine
 
 _TRIFLING_CELLS = 1 << 17  # too few for the precision of the corrections to decide whether they fit
+
+
+def is_plain(system: Sequence[Terms], options: Options) -> bool:
+    """Whether this is one linear equation, with no method for nonlinear ones asked for."""
+    counted = options.newton_steps or options.cycles_per_step or options.tau_extrapolation
+    return len(system) == 1 and system[0].is_linear and not counted and not options.nonlinear.startswith("fas")
+
+
+@dataclass
+class _Source:
+    """What the operator's source arrays hold: the equation's own `formula`, or else values that a caller gave."""
+
+    formula: Expression | None = None
+    noise: float = 0.0  # the rounding error that they are known to carry
+    removed_mean: float = 0.0
+    is_provisional: bool = False  # whether that mean was removed however large it was
 
 
 class LinearEngine:
@@ -57,7 +75,7 @@ class LinearEngine:
             storage = LevelRange(storage, *levels)
         self._on_patches = bool(storage.layouts[0].all_cells < storage.layouts[0].grid.shape.prod(dtype=float))
         self.operator = CompositeOperator(storage, self._options.threads)
-        self._sampled_source: Expression | None = None
+        self._source = _Source()
         self.holes: Holes | None = None
         self._log, self._is_projecting = WarningLog(comm), False
         self._take_fields(set(terms.scope.fields))
@@ -66,7 +84,7 @@ class LinearEngine:
             require_memory(comm, int(bytes_per_rank(terms, mesh, 8)[comm.rank]), mesh.cells)
         self._build(method)
         self._set_data()
-        self._spare, self._was_loose = [level.u for level in self.operator.levels], False
+        self._spare = [level.u for level in self.operator.levels]
         self._take_order()
         self._seconds = {"compile": self._compiling, "setup": perf_counter() - started - self._compiling}
 
@@ -79,18 +97,17 @@ class LinearEngine:
         self.fourth = FourthOrder([self._terms], storage, [levels]) if self._options.is_fourth_order else None
 
     def _take_fields(self, names: set[str]) -> None:
-        fields, diffusing = self._terms.scope.fields, set().union(*(term.needs for term in self._terms.diffusion))
+        fields = self._terms.scope.fields
         self.operator.drop_fields(fields)
-        self.operator.set_fields({name: fields[name] for name in fields if name in names}, diffusing=diffusing)
+        self.operator.set_fields({name: fields[name] for name in fields if name in names}, self._terms.diffusion)
 
     def _take_coefficients(self) -> Method:
         """Sample the coefficients, and choose a method for them."""
         operator, terms = self.operator, self._terms
         if self.holes:
             leave_out(None, operator, None)
-            self.holes = self._sampled_source = None  # it was cleared in the inactive cells
+            self.holes, self._source = None, _Source()  # it was cleared in the inactive cells
         operator.set_coefficients(terms)
-        self._assembled = False
         traits = examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
         if traits.may_have_holes:
             is_sampled = all(term.needs.isdisjoint(terms.scope.fields) for term in terms.diffusion)
@@ -109,12 +126,17 @@ class LinearEngine:
         self.multigrid: Multigrid = kind(self.operator, self._terms, method, Profile(comm, self._options.profile))
         self.multigrid.cycle.prepare()
 
-    def can_take(self, terms: Terms) -> bool:
-        """Flow needs storage with more ghosts."""
-        return bool(terms.velocity) == bool(self._terms.velocity)
+    def as_linear(self, purpose: str) -> LinearEngine:
+        return self
 
-    def update(self, terms: Terms, *, data_only: bool) -> None:
-        """With `data_only`, the coefficients are known to be as they were, unless the walls change in kind."""
+    def take(self, system: Sequence[Terms], *, data_only: bool) -> bool:
+        needs_other_ghosts = bool(system[0].velocity) != bool(self._terms.velocity)
+        if needs_other_ghosts or not is_plain(system, self._options):
+            return False
+        self._update(system[0], data_only=data_only)
+        return True
+
+    def _update(self, terms: Terms, *, data_only: bool) -> None:
         old, self._terms = self._terms, terms
         if data_only and has_same_walls(old, terms):
             data = [terms.source, terms.initial, *(wall.equals for wall in terms.walls.values())]
@@ -127,14 +149,16 @@ class LinearEngine:
                 traits = replace(method.traits, dominance=multigrid.method.traits.dominance)
                 multigrid.terms, multigrid.method = terms, replace(method, traits=traits)
                 multigrid.read_terms()
+                multigrid.note_new_coefficients()
             else:
                 self._build(method)
-        if terms.source.form is self._sampled_source and terms.source.form.variables <= set(terms.scope.axes):
+        formula = terms.source.form
+        if formula is self._source.formula and formula.variables <= set(terms.scope.axes):
             with self.mesh.comm.together():
                 for level in self.operator.levels:
                     level.sides.set_wall_data(terms.walls)
-            self._coarse_walls_are_set = False
-            self._source_is_given |= self._removed_mean != 0  # it was shifted, so it is sampled again when needed
+            if self._source.removed_mean:  # it balanced the old walls, so the source is sampled again when needed
+                self._source = _Source()
         else:
             self._set_data()
         self._take_order()
@@ -147,7 +171,7 @@ class LinearEngine:
         """From now on every sealed pocket is solved, however small, and none is worth a warning."""
         self._is_projecting = True
         if self.holes and self.holes.slivers:
-            self.update(self._terms, data_only=False)
+            self._update(self._terms, data_only=False)
 
     def warn(self, result: Result, sentences: list[str]) -> Result:
         self._log.add(*sentences)
@@ -157,11 +181,9 @@ class LinearEngine:
         return DESCRIPTION * bool(self.fourth) + self.multigrid.describe()
 
     def _set_data(self) -> None:
-        self._sampled_source = None
+        self._source = _Source()  # in case sampling fails halfway
         self.operator.set_data(self._terms)
-        self._sampled_source = self._terms.source.form
-        self._removed_mean, self._source_is_given, self._balance_is_unjudged = 0.0, False, False
-        self.source_noise, self._coarse_walls_are_set = 0.0, False
+        self._source = _Source(self._terms.source.form)
 
     def _require_finite(self, name: str, arrays: list[Any]) -> float:
         largest = largest_magnitude(self.operator.storage.levels, arrays)
@@ -171,20 +193,21 @@ class LinearEngine:
             )
         return largest
 
-    def set_source(self, source: Field | None) -> None:
-        """Use this source, or the equation's own again."""
-        if source is not None:
-            arrays = [level.source for level in self.operator.levels]
-            self._removed_mean, self._source_is_given, self.source_noise = 0.0, True, 0.0
-            copy_values(source, self.operator.storage, arrays)
-            self._require_finite("source", arrays)
-        elif self._source_is_given:
+    def set_sources(self, sources: Mapping[str, Field]) -> None:
+        if sources:
+            self.replace_source(sources[self._terms.name])
+        elif self._source.formula is None:
             self._set_data()
 
-    def clear_source(self) -> None:
-        self._removed_mean, self._source_is_given, self.source_noise = 0.0, True, 0.0
-        for level in self.operator.levels:
-            level.source.fill(0)
+    def replace_source(self, source: Field | None, noise: float = 0.0) -> None:
+        """By these values, or by zero."""
+        arrays, self._source = [level.source for level in self.operator.levels], _Source(noise=noise)
+        if source is None:
+            for array in arrays:
+                array.fill(0)
+        else:
+            copy_values(source, self.operator.storage, arrays)
+            self._require_finite("source", arrays)
 
     def _take_coarse_values(self, u: Field | None) -> None:
         """Set the values around the lowest level, which then stay as they are."""
@@ -235,29 +258,37 @@ class LinearEngine:
         else:
             self.operator.average_down(arrays)
 
-    def take_solution(self, u: Field) -> None:
-        """Make the operator ready to be applied to a copy of u."""
-        self.assemble()
-        self._load(u, briefly=True)
-
-    def assemble(self) -> None:
-        if not self._assembled:
-            self.multigrid.assemble()
-            self._assembled = True
+    def _take_values(self, values: Mapping[str, Field]) -> None:
+        """Make the operator ready to be applied to a copy of these."""
+        self.multigrid.assemble_if_changed()
+        self._load(values[self._terms.name], briefly=True)
 
     def write_residual(self, out: list[Any], factor: float) -> None:
-        """Follows `take_solution`: out = factor*(source - A u)."""
+        """out = factor*(source - A u), for the values that were last used."""
         if self.fourth:
             self.fourth.linear_residual(out, factor)
         else:
             composite_residual(self.operator.levels, out, factor, Profile(self.operator.comm))
 
+    def _residual(self, values: Mapping[str, Field], factor: float) -> dict[str, Field]:
+        self._take_values(values)
+        out = [level.layout.zeros() for level in self.operator.levels]
+        self.write_residual(out, factor)
+        return {self._terms.name: wrap(self.mesh, self.operator.storage, out)}
+
     def residual(self, values: Mapping[str, Field]) -> dict[str, Field]:
-        operator = self.operator
-        self.take_solution(values[self._terms.name])
-        out = [level.layout.zeros() for level in operator.levels]
-        self.write_residual(out, 1.0)
-        return {self._terms.name: wrap(self.mesh, operator.storage, out)}
+        return self._residual(values, 1.0)
+
+    def apply(self, values: Mapping[str, Field]) -> dict[str, Field]:
+        self.replace_source(None)
+        return self._residual(values, -1.0)
+
+    def fluxes(self, values: Mapping[str, Field], out: Mapping[str, FaceField]) -> None:
+        self._take_values(values)
+        if self.fourth:
+            self.fourth.write_fluxes(out)
+        else:
+            write_fluxes(self.operator, out[self._terms.name])
 
     def solve(
         self,
@@ -267,39 +298,31 @@ class LinearEngine:
         *,
         in_place: bool = False,
     ) -> Result:
-        """A `reduction` takes the place of the tolerances, counts from the first cycle, and accepts any imbalance.
-
-        `in_place` lets the solve work in the arrays of the guess, or else in ones that its next call overwrites.
-        """
         operator, multigrid, comm = self.operator, self.multigrid, self.mesh.comm
-        if self._balance_is_unjudged and reduction is None:
+        if self._source.is_provisional and reduction is None:
             self._set_data()
         if self.holes:
             require_solvable(self.holes, multigrid.method.traits, self._terms.name, len(self.mesh.levels))
             for level in operator.levels:
                 clear_inactive(level.storage, level.source)
         from_zero = self._load(guess.get(self._terms.name) if guess else None, in_place=in_place)
-        if from_zero and not self._coarse_walls_are_set:  # only full multigrid needs them
+        if from_zero:  # only full multigrid needs them
             multigrid.set_wall_data()
-            self._coarse_walls_are_set = True
-        if not self._was_loose:  # or else this solve goes on with that one
-            multigrid.profile.totals.clear()
-        self._was_loose = reduction is not None
         comm.max(0)  # start the clock together
         started = perf_counter()
-        self.assemble()
+        multigrid.assemble_if_changed()
         is_singular = self.holes.floating > 0 if self.holes else multigrid.method.traits.singular
         if is_singular:
             balance = singular.Balance(
                 operator,
                 self._terms.name,
                 always=self._options.remove_mean or reduction is not None,
-                noise=self.source_noise,
+                noise=self._source.noise,
             )
-            self._balance_is_unjudged = reduction is not None
+            self._source.is_provisional = reduction is not None
             # With flow the imbalance is not known in advance.
             if not (self.holes.floats_with_flow if self.holes else operator.levels[0].convection):
-                self._removed_mean += balance.shift_source()
+                self._source.removed_mean += balance.shift_source()
         with np.errstate(all="ignore"):
             iteration = Iteration(multigrid, self.fourth)
             iteration.noise = balance.noise if is_singular else 0.0
@@ -323,10 +346,12 @@ class LinearEngine:
             residuals=outcome.residuals,
             method=self.describe() + turn + remark,
             seconds=seconds,
-            removed_mean=self._removed_mean + iteration.dropped_mean if is_singular else None,
+            removed_mean=self._source.removed_mean + iteration.dropped_mean if is_singular else None,
             profile=multigrid.profile.table() if self._options.profile else None,
             _exact={} if self._terms.exact is None else {self._terms.name: self._terms.exact},
         )
+        if reduction is None:  # or else the next solve goes on with this one
+            multigrid.profile.totals.clear()
         if self.holes and reduction is None and not self._is_projecting:
             result = self.warn(result, warnings_of(self.holes, multigrid.method.traits, self._terms.name))
         if outcome.explanation:

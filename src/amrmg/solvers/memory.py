@@ -7,12 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.terms import Terms
 from amrmg.fields.layout import stored_shapes
 from amrmg.geometry.algebra import merge
 from amrmg.geometry.boxes import vector
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.terms import Equations, Terms, check_equations
-from amrmg.solvers.centering import node_bytes_per_rank
 
 _VECTOR_BYTES = 8 + 8 + 1 + 8  # solution, source, flags, and one passing copy
 _NONLINEAR_BYTES = 120  # a Jacobian with its vectors, lists of cells, and earlier values
@@ -44,11 +43,3 @@ def system_bytes_per_rank(equations: Sequence[Terms], mesh: Hierarchy) -> NDArra
     count = len(equations)
     extra = count * _NONLINEAR_BYTES + 16 * count * count * (count > 1)
     return np.sum([bytes_per_rank(terms, mesh, 8, extra // count) for terms in equations], axis=0)
-
-
-def estimate_bytes(equations: Equations, mesh: Hierarchy, in_time: bool = False) -> NDArray[np.int64]:
-    system = check_equations(equations, mesh.domain, {"t": 0.0} if in_time else {})
-    if mesh.domain.centering == "node":
-        return node_bytes_per_rank(mesh)
-    is_plain = len(system) == 1 and system[0].is_linear and not in_time
-    return bytes_per_rank(system[0], mesh) if is_plain else system_bytes_per_rank(system, mesh)

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from amrmg.fields.activity import active_volume, remove_means
-from amrmg.fields.field import Field, contents
-from amrmg.fields.reductions import integral, largest_magnitude
-from amrmg.operators.composite import field_arrays
-from amrmg.operators.nodes.errors import node_errors
-from amrmg.operators.sampling import cell_values
-from amrmg.operators.terms import Term
+from amrmg.equations.terms import Term
+from amrmg.fields.field import Field
+from amrmg.operators.exact_errors import exact_errors
 
 SUMMARY_FORMAT = 1
 
@@ -88,7 +83,7 @@ class Result:
         values = self.fields[name]
         figures = {"min": values.min(), "max": values.max(), "integral": values.integral()}
         if name in self._exact:
-            figures["error_max"], figures["error_l2"] = _errors(
+            figures["error_max"], figures["error_l2"] = exact_errors(
                 values, self._exact[name], self.removed_mean is not None
             )
         if name in self.error_estimates:
@@ -107,26 +102,3 @@ class Result:
             self._history,
             self._state,
         )
-
-
-def _errors(values: Field, exact: Term, up_to_a_constant: bool) -> tuple[float, float]:
-    """The largest error, and the root of the mean square over the active cells."""
-    if values.mesh.domain.centering == "node":
-        return node_errors(values, exact, up_to_a_constant)
-    errors = values.copy()
-    storage, arrays = contents(errors)
-    with storage.comm.together():
-        fields = {
-            name: field_arrays(exact.scope.fields[name], storage) for name in exact.needs & exact.scope.fields.keys()
-        }
-        for number, (layout, array) in enumerate(zip(storage.layouts, arrays, strict=True)):
-            for block, box, truth in cell_values(exact, layout, {name: each[number] for name, each in fields.items()}):
-                layout.view(array, block, box)[...] -= truth
-    if up_to_a_constant:
-        remove_means(storage, arrays)
-    largest = largest_magnitude(storage.levels, arrays)
-    if not 0 < largest < math.inf:
-        return largest, largest
-    for array in arrays:
-        array /= largest
-    return largest, largest * math.sqrt(integral(storage.levels, arrays, arrays) / active_volume(storage))

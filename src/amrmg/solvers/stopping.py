@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from amrmg.fields.activity import fill_inactive
 from amrmg.fields.reductions import largest_magnitude
 from amrmg.kernels.vectors import largest_step
-from amrmg.solvers.multigrid import Multigrid
+from amrmg.multigrid.multigrid import Multigrid
 from amrmg.solvers.offsets import Extremes, extremes
 
 # Rounding u alone leaves residuals of about one unit in the last place times the diagonal, a few near interfaces.

@@ -7,13 +7,13 @@ from itertools import product
 
 import numpy as np
 
-from amrmg.adapt.migration import migrate
+from amrmg.amr.migration import migrate
 from amrmg.fields.field import contents, wrap
 from amrmg.fields.reductions import integral
+from amrmg.fields.states import assign
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import UNCOVERED
-from amrmg.solvers.nonlinear.jacobian import assign
 from amrmg.solvers.offsets import Extremes
 from amrmg.stepping.enthalpy import Arrays, Enthalpy
 from amrmg.stepping.history import Moment

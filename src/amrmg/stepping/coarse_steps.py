@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from amrmg.operators.nonlinear import average_down
+from amrmg.fields.states import assign, copy_of
+from amrmg.operators.system_level import average_down
 from amrmg.solvers.nonlinear.coarse_copy import CoarseCopy
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
-from amrmg.solvers.nonlinear.jacobian import assign, copy_of
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
 

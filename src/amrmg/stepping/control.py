@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.system import System
 from amrmg.geometry.domain import Domain
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.pointwise import System
 from amrmg.stepping.clocks import ControlledClock, first_size, short_step
 from amrmg.stepping.forcing import Forcing
 from amrmg.stepping.growth import Growth

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from amrmg.equations.system import previous_name
+from amrmg.equations.term import Term
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
-from amrmg.operators.pointwise import previous_name
-from amrmg.operators.term import Term
 from amrmg.parallel.communicator import Communicator
 
 Arrays = Sequence[Doubles]

@@ -10,17 +10,18 @@ from numpy.typing import NDArray
 
 from amrmg.adapt.narrow_data import NarrowData
 from amrmg.adapt.options import Adapt
-from amrmg.adapt.regrid import regions_of, regrid
+from amrmg.amr.regrid import regions_of, regrid
+from amrmg.equations.term import Term
 from amrmg.fields.activity import INACTIVE
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
-from amrmg.operators.nonlinear import NonlinearLevel, NonlinearOperator
-from amrmg.operators.rough.data import Datum, data_of
-from amrmg.operators.rough.features import may_have_features
-from amrmg.operators.rough.tails import Tails, tails_of
-from amrmg.operators.rough.unresolved import NOTABLE_SHARE, findings_on_level
-from amrmg.operators.term import Term
+from amrmg.operators.system import NonlinearOperator
+from amrmg.operators.system_level import NonlinearLevel
+from amrmg.rough.data import Datum, data_of
+from amrmg.rough.features import may_have_features
+from amrmg.rough.tails import Tails, tails_of
+from amrmg.rough.unresolved import NOTABLE_SHARE, findings_on_level
 
 Tags = list[NDArray[np.bool_]]
 

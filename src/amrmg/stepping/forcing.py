@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from amrmg.equations.term import Floats, Term
+from amrmg.equations.terms import Terms
 from amrmg.expressions import Expression
 from amrmg.expressions.operations import COMPARISONS
 from amrmg.expressions.traversal import operands_first
 from amrmg.geometry.domain import Domain
-from amrmg.operators.term import Floats, Term
-from amrmg.operators.terms import Terms
 from amrmg.stepping.options import Time
 from amrmg.stepping.signals import ROUNDING, Ranges, Sampled, Signal, Switch, signals_in, time_resolution
 

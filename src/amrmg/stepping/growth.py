@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from amrmg.equations.system import System
+from amrmg.equations.terms import Terms
 from amrmg.expressions import variable
 from amrmg.expressions.bounds import bounds
 from amrmg.geometry.domain import Domain
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
-from amrmg.operators.pointwise import System
-from amrmg.operators.terms import Terms
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
 from amrmg.stepping.options import Time

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from amrmg.fields.states import State
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.vectors import add_scaled
-from amrmg.operators.nonlinear import State
 
 
 @dataclass(frozen=True)

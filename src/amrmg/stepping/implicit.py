@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
+from amrmg.equations.integrals import range_name
+from amrmg.equations.system import RATE, SECOND_RATE, previous_name
+from amrmg.equations.term import Term
+from amrmg.fields.faces import value_range
+from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
-from amrmg.operators.nonlinear import State
-from amrmg.operators.pointwise import RATE, SECOND_RATE, previous_name
-from amrmg.operators.quadrature import range_name
-from amrmg.operators.term import Term
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
-from amrmg.solvers.nonlinear.jacobian import assign, copy_of
 from amrmg.solvers.nonlinear.progress import Progress, Yardstick
 from amrmg.solvers.stopping import EPSILON
 from amrmg.stepping.enthalpy import Enthalpy
@@ -31,7 +31,7 @@ class ImplicitStep:
 
     def __init__(self, engine: NonlinearEngine, rtol: float) -> None:
         self.engine, self.rtol, self.system = engine, rtol, engine.system
-        state = engine.state
+        state, self.evaluate = engine.state, engine.state.evaluate
         self._history, *self._second_history = (
             [self._given(name) for name in names] for names in self.system.history_names
         )
@@ -39,13 +39,6 @@ class ImplicitStep:
 
     def _given(self, name: str) -> list[Doubles]:
         return [level.given[name] for level in self.engine.state.levels]
-
-    def evaluate(self, term: Term, out: Sequence[Doubles], replaced: Mapping[str, Sequence[Doubles]]) -> None:
-        """A term in each cell, for the engine's state with some arrays `replaced`."""
-        with self.engine.comm.together():
-            for number, level in enumerate(self.engine.state.levels):
-                arrays = level.arrays | {name: each[number] for name, each in replaced.items()}
-                level.cells.evaluate([term], arrays, [out[number]])
 
     def enthalpy(self, unknown: int) -> Enthalpy:
         terms, system = self.system.equations[unknown], self.system
@@ -62,6 +55,14 @@ class ImplicitStep:
     def set_time(self, time: float, rate: float = 0.0) -> None:
         self.system.scope.scalars.update({"t": time, RATE: rate})
         self.engine.state.refresh()
+
+    def stand_still(self, time: float) -> None:
+        """Leave out the terms in time."""
+        for history in (self._history, *self._second_history):
+            combine([], [], history)
+        if self.system.has_inertia:
+            self.system.scope.scalars[SECOND_RATE] = 0.0
+        self.set_time(time)
 
     def _stored(self, moments: Sequence[Moment]) -> list[Moment]:
         """What the steps conserve: each unknown itself, or its enthalpy since the previous step."""
@@ -93,7 +94,7 @@ class ImplicitStep:
 
     @cached_property
     def _field_ranges(self) -> dict[str, tuple[float, float]]:
-        return {name: (field.min(), field.max()) for name, field in self.system.scope.fields.items()}
+        return {name: value_range(field) for name, field in self.system.scope.fields.items()}
 
     def ranges(self, values: State) -> dict[str, tuple[float, float]]:
         """The extremes of each unknown and Field."""

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amrmg.operators.nonlinear import State
-from amrmg.solvers.nonlinear.jacobian import copy_of
+from amrmg.fields.states import State, copy_of
 from amrmg.stepping.history import Moment, combine, value_weights
 from amrmg.stepping.implicit import ImplicitStep
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from amrmg.equations.system import System
 from amrmg.geometry.domain import Domain
-from amrmg.operators.pointwise import System
 from amrmg.stepping import inertia
 from amrmg.stepping.clocks import HALVINGS, Clock, ControlledClock, FixedClock, short_step
 from amrmg.stepping.control import ErrorControl

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from amrmg.equations.system import System
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.nonlinear import NonlinearOperator
-from amrmg.operators.pointwise import System
-from amrmg.operators.rough.data import data_of
-from amrmg.operators.rough.unresolved import warnings_for
+from amrmg.operators.system import NonlinearOperator
+from amrmg.rough.data import data_of
+from amrmg.rough.unresolved import warnings_for
 from amrmg.stepping.following import Follower
 
 

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
-from amrmg.adapt.companion import companion, sampled_on, spread_over
-from amrmg.adapt.migration import migrate
+from amrmg.adapt.companion import companion, sampled_on
 from amrmg.adapt.options import Adapt
+from amrmg.amr.migration import migrate
+from amrmg.equations.terms import Equations
 from amrmg.errors import ConvergenceError, InputError, ResultWarning
 from amrmg.fields.field import Field, contents, copy_values
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.boundary import Condition
-from amrmg.operators.equation import Equation
-from amrmg.operators.terms import Equations
+from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.warning_log import WarningLog
-from amrmg.solvers.compilation import load_kernels
 from amrmg.solvers.result import Result
 from amrmg.stepping.options import Time
 
@@ -71,21 +69,7 @@ def _finer_arguments(equations: Equations, mesh: Hierarchy, time: Time, adapt: A
     )
     if adapt:
         adapt = replace(adapt, tolerance=adapt.tolerance and adapt.tolerance / _GAIN, max_cells=None, costs=None)
-    return {"equations": _with_fields_on(fine, equations, {}), "mesh": fine, "time": time, "adapt": adapt}
-
-
-def _with_fields_on(fine: Hierarchy, given: Any, moved: dict[int, Field]) -> Any:
-    if isinstance(given, Field):
-        if id(given) not in moved:
-            moved[id(given)] = migrate([spread_over(companion(given.mesh, finer=2), given)], fine)[0][0]
-        return moved[id(given)]
-    if isinstance(given, Equation | Condition):
-        return replace(
-            given, **{key.name: _with_fields_on(fine, getattr(given, key.name), moved) for key in fields(given)}
-        )
-    if isinstance(given, Mapping):
-        return {key: _with_fields_on(fine, value, moved) for key, value in given.items()}
-    return [_with_fields_on(fine, each, moved) for each in given] if isinstance(given, list | tuple) else given
+    return {"equations": equations, "mesh": fine, "time": time, "adapt": adapt}
 
 
 def _errors_against(found: Mapping[str, Field], finer: Mapping[str, Field]) -> dict[str, float]:

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from amrmg.equations.term import Floats, Term
 from amrmg.expressions import Expression
 from amrmg.expressions.bounds import bounds
 from amrmg.expressions.traversal import operands_first
-from amrmg.operators.term import Floats, Term
 from amrmg.stepping.options import Time
 
 Ranges = Mapping[str, tuple[float, float]]

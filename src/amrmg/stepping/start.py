@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+from amrmg.equations.term import Term
 from amrmg.errors import InputError
 from amrmg.io.checkpoint import Checkpoint
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.rough.stored_heat import needs_weighing, weigh_by_capacity
-from amrmg.operators.term import Term
+from amrmg.operators.stored_heat import needs_weighing, weigh_by_capacity
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
 from amrmg.stepping import inertia
 from amrmg.stepping.clocks import Clock, ControlledClock, FixedClock

@@ -15,24 +15,26 @@ import numpy as np
 
 from amrmg import validation
 from amrmg.adapt.goal import check_goal, shared_parameters, slips_of
-from amrmg.adapt.migration import migrate
 from amrmg.adapt.options import Adapt
+from amrmg.amr.migration import migrate
+from amrmg.amr.resampling import resample_fields
+from amrmg.engines import system_engine
+from amrmg.equations.system import RATE, System
+from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import ConvergenceError, InputError
+from amrmg.evaluation import Unknowns
 from amrmg.fields.field import Field
 from amrmg.fields.reductions import sums
+from amrmg.fields.states import assign, copy_of
 from amrmg.io.checkpoint import read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
-from amrmg.operators.pointwise import RATE, System
-from amrmg.operators.terms import Equations, check_equations
+from amrmg.nodes.support import require_supported
+from amrmg.options import checked_options
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.warning_log import WarningLog
-from amrmg.solvers.centering import require_supported
-from amrmg.solvers.nodes.engine import NodeEngine
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
-from amrmg.solvers.nonlinear.jacobian import assign, copy_of
 from amrmg.solvers.nonlinear.progress import Progress, Record
-from amrmg.solvers.options import checked_options
 from amrmg.solvers.result import Result
 from amrmg.stepping import start
 from amrmg.stepping.carrying import CarriedHistory
@@ -42,7 +44,6 @@ from amrmg.stepping.following import Follower, Tags
 from amrmg.stepping.forcing import Forcing
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
-from amrmg.stepping.nodes import NodeStep
 from amrmg.stepping.options import Time
 from amrmg.stepping.pacing import Pacer, judging_clock
 from amrmg.stepping.resolution import ResolutionWatch
@@ -156,6 +157,30 @@ class Stepper:
         )
         return dict(zip(self._system.names, totals.tolist(), strict=True))
 
+    def apply(self, result: Result | None = None) -> Any:
+        """As `Solver.apply`, without the terms in time, for a result on the present mesh: by default the `latest`."""
+        return self._evaluated(Unknowns.apply, result)
+
+    def residual(self, result: Result | None = None) -> Any:
+        """The source less `apply(result)`. Without inertia, that is capacity*du/dt."""
+        return self._evaluated(Unknowns.residual, result)
+
+    def fluxes(self, result: Result | None = None) -> Any:
+        """As `Solver.fluxes`, for a result on the present mesh: by default the `latest`."""
+        return self._evaluated(Unknowns.fluxes, result)
+
+    def _evaluated(self, evaluate: Callable[[Unknowns, Any, Any], Any], result: Result | None) -> Any:
+        with self._comm.together():
+            if result is not None and not (isinstance(result, Result) and result.time is not None):
+                raise InputError(f"result must be one of this stepper's, not {reprlib.repr(result)}")
+            if result is not None and result.solution.mesh is not self.mesh:
+                raise InputError("the mesh has changed since this result; evaluate each before taking further steps")
+        reported = self.reported_time
+        result, self.reported_time = result or self.latest(), reported
+        assert result.time is not None
+        self._implicit.stand_still(result.time)
+        return evaluate(Unknowns(self.mesh, self._system.names), self._engine, result.fields)
+
     @property
     def _compile_seconds(self) -> float:
         return self._seconds["compile"] + self._engine.compile_seconds
@@ -165,11 +190,13 @@ class Stepper:
         if hasattr(self, "_engine"):
             self._seconds["compile"] = self._compile_seconds
             del self._engine, self._implicit
+        fields = self._system.scope.fields
         for name, field in self._given_fields.items():
-            self._system.scope.fields[name] = field if field.mesh is mesh else migrate([field], mesh)[0][0]
-        on_nodes = mesh.domain.centering == "node"
-        self._engine = (NodeEngine if on_nodes else NonlinearEngine)(self._system, mesh, self._options, self._profile)
-        self.mesh, self._implicit = mesh, (NodeStep if on_nodes else ImplicitStep)(self._engine, self._rtol)
+            has_moved = isinstance(field, Field) and field.mesh is not mesh and field.mesh.domain == mesh.domain
+            fields[name] = migrate([field], mesh)[0][0] if isinstance(field, Field) and has_moved else field
+        resample_fields(self._system.equations, mesh)
+        self._engine = system_engine(self._system, mesh, self._options, self._profile)
+        self.mesh, self._implicit = mesh, ImplicitStep(self._engine, self._rtol)
         self._history = history.moved_to(self._implicit) if history else []
 
     def _begin(self, mesh: Hierarchy) -> None:
@@ -177,8 +204,7 @@ class Stepper:
         for _ in range(self._follower.options.max_level + 3 if self._follower else 1):
             self._use(mesh)
             self._history = start.initial_history(self._implicit, self._pacer, self._time)
-            if self._engine.holes:
-                self._engine.holes.complete(self._history[-1].values)
+            self._engine.state.complete(self._history[-1].values)
             if not self._follower or (mesh := self._mesh_over([])) is self.mesh:
                 break
         self.reported_time = self.time
@@ -203,8 +229,7 @@ class Stepper:
     def _load_latest(self) -> None:
         assign(self._engine.state.u, self._history[0].values)
         self._implicit.set_time(self.time)
-        if self._engine.holes:
-            self._engine.holes.complete(self._engine.state.u)
+        self._engine.state.complete(self._engine.state.u)
 
     def _mesh_over(self, tag_sets: list[Tags], *, only_grow: bool = False) -> Hierarchy:
         """The mesh for these tags and for the present solution."""

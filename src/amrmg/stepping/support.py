@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from amrmg.adapt.options import Adapt
+from amrmg.equations.system import System
 from amrmg.errors import InputError
 from amrmg.expressions.bounds import bounds
 from amrmg.geometry.domain import Domain, refuse_nodes
-from amrmg.operators.pointwise import System
-from amrmg.solvers.options import Options
+from amrmg.options import Options
 from amrmg.stepping.options import Time, UsualOrder
 
 

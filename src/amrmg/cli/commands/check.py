@@ -7,9 +7,9 @@ from argparse import Namespace
 from amrmg.case.reader import load_case
 from amrmg.cli.console import in_bytes, say
 from amrmg.cli.warning_lines import printing_warnings
+from amrmg.engines import estimate_bytes
 from amrmg.parallel.communicator import Communicator
 from amrmg.parallel.warning_log import WarningLog
-from amrmg.solvers.memory import estimate_bytes
 
 
 def execute(arguments: Namespace, comm: Communicator) -> None:

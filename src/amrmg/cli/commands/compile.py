@@ -8,7 +8,7 @@ from argparse import Namespace
 from amrmg.cli.console import say
 from amrmg.kernels import comparing, refining  # noqa: F401  (declares their kernels)
 from amrmg.parallel.communicator import Communicator
-from amrmg.solvers.compilation import compile_kernels
+from amrmg.parallel.compilation import compile_kernels
 
 
 def execute(arguments: Namespace, comm: Communicator) -> None:

@@ -89,7 +89,7 @@ def _try_output(given: Path | None, comm: Communicator) -> list[str]:
 
 def _describe_cache(comm: Communicator) -> None:
     from amrmg.kernels import cache
-    from amrmg.solvers.compilation import all_variants
+    from amrmg.parallel.compilation import all_variants
 
     kinds = len(set(comm.allgather(cache.machine())))
     if comm.rank != 0:

@@ -108,7 +108,7 @@ def _solve(
         )
         say(_HEADINGS[monitor or report])
         return solve_steady(equations, mesh, case.adapt, case.continuation, restart, options, monitor, report)
-    from amrmg.solvers.solver import Solver
+    from amrmg.solver import Solver
 
     solver = Solver(equations, mesh, **options)
     say(f"{solver.method}\n\n{_HEADINGS[_report_cycle]}")

@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.terms import Term, Terms
+from amrmg.fields.faces import FaceField, components
 from amrmg.fields.field import Field
 from amrmg.fields.grid import Floats
 from amrmg.fields.layout import stored_shapes
 from amrmg.fields.reductions import is_uniform, uniform
-from amrmg.fields.storage import Storage
+from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.boxes import extents
 from amrmg.kernels import fourth_order as kernels
 from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
@@ -21,7 +23,6 @@ from amrmg.operators.fourth_order.point_values import UnsuitedError, WideLevel, 
 from amrmg.operators.fourth_order.walls import WallLines
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.sampling import chunk_centres
-from amrmg.operators.terms import Term, Terms
 
 KERNELS = "fourth order"
 DESCRIPTION = "fourth order by deferred correction, "
@@ -111,6 +112,20 @@ class _Level:
         )
         return np.asarray((8 * (above - below) - (far_above - far_below)) / (12 * self.layout.grid.spacing[axis]))
 
+    def fluxes(self, terms: Terms, axis: int, block: int, box: NDArray[np.int64]) -> Floats:
+        """At the centres of the faces below these cells."""
+
+        def around(array: Doubles) -> list[Floats]:
+            return [self.layout.view(array, block, box + shift * (np.arange(3) == axis)) for shift in (-2, -1, 0, 1)]
+
+        far_below, below, above, far_above = around(self.values[terms.name])
+        slope = (27 * (above - below) - (far_above - far_below)) / (24 * self.layout.grid.spacing[axis])
+        diffusion = self._coefficients[terms.diffusion[axis]]
+        if is_uniform(diffusion):
+            return np.asarray(-diffusion[0] * slope)
+        far_below, below, above, far_above = around(diffusion)
+        return np.asarray(-(9 * (below + above) - (far_below + far_above)) / 16 * slope)
+
     def _per_axis(self, terms: Sequence[Term]) -> AxisDoubles:
         x, y, z = (self._coefficients[terms[axis]] if axis < len(terms) else uniform(0.0) for axis in range(3))
         return x, y, z
@@ -191,6 +206,16 @@ class FourthOrder:
     def _residual(self, number: int, out: Sequence[Reals], scale: float) -> float:
         parts = zip(self.levels, self._operators[number], out, strict=True)
         return max(level.residual(self._equations[number], operator, array, scale) for level, operator, array in parts)
+
+    def write_fluxes(self, out: Mapping[str, FaceField]) -> None:
+        """Point values of -diffusion*grad(u), for the unknowns that `out` names. Collective."""
+        self._load()
+        for terms in (terms for terms in self._equations if terms.name in out):
+            storage = storage_of(out[terms.name].mesh)
+            for axis, arrays in enumerate(components(out[terms.name], storage)):
+                for level, layout, array in zip(self.levels, storage.layouts, arrays, strict=True):
+                    for block, box in layout.chunks(axis):
+                        layout.view(array, block, box)[...] = level.fluxes(terms, axis, block, box)
 
     def linear_residual(self, out: Sequence[Reals], scale: float) -> float:
         """out = scale*(source - A u) for the one equation. Returns this rank's largest size."""

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from amrmg.fields.reductions import domain_volume, sums
+from amrmg.fields.states import State, assign
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
-from amrmg.operators.nonlinear import State, average_down
+from amrmg.operators.system_level import average_down
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
-from amrmg.solvers.nonlinear.jacobian import assign
 
 _MOST_ITERATIONS = 8
 _MOST_CYCLES = 40

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from amrmg.errors import ConvergenceError
+from amrmg.fields.states import assign, copy_of
 from amrmg.io.checkpoint import Checkpoint
 from amrmg.operators.composite import field_arrays
+from amrmg.options import Continuation
 from amrmg.solvers.nonlinear.arclength import Corrector, Metric, Point
 from amrmg.solvers.nonlinear.coarse_copy import CoarseCopy
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
-from amrmg.solvers.nonlinear.jacobian import assign, copy_of
 from amrmg.solvers.nonlinear.progress import Progress, steady_yardstick
-from amrmg.solvers.options import Continuation
 from amrmg.solvers.result import Result
 
 Report = Callable[[dict[str, Any]], None]

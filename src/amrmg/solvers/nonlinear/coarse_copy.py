@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from amrmg.fields.field import Field, wrap
+from amrmg.equations.system import System
+from amrmg.fields.faces import FaceField, components
+from amrmg.fields.field import Field, copy_level, wrap
+from amrmg.fields.states import State, assign
 from amrmg.fields.storage import storage_of
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import vector
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import from_regions
-from amrmg.operators.composite import field_arrays
-from amrmg.operators.nonlinear import State
-from amrmg.operators.pointwise import System
-from amrmg.solvers.compilation import load_kernels
+from amrmg.operators.sampling import face_key
+from amrmg.parallel.compilation import load_kernels
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
-from amrmg.solvers.nonlinear.jacobian import assign
 
 _HALVINGS = 2
 _FEWEST_CELLS = 16
@@ -38,7 +38,7 @@ class CoarseCopy:
             )
         fields = full.system.scope.fields
         given = dict(fields)
-        fields.update({name: self._coarse_field(field) for name, field in given.items()})
+        fields.update({name: self._coarse_field(name, field) for name, field in given.items()})
         try:
             # Tau brings the copy to the full problem's order.
             system = System(full.system.equations) if full.system.fourth_order else full.system
@@ -47,20 +47,26 @@ class CoarseCopy:
             fields.update(given)
         self.engine.state.levels[0].tau = self._tau = [layout.zeros() for _ in full.system.names]
 
-    def _coarse_field(self, field: Field) -> Field:
-        arrays = field_arrays(field, self.full.storage)
-        self.full.state.composites[0].average_down(arrays)
-        return wrap(self.mesh, storage_of(self.mesh, self.full.storage.ghosts), self.restrict([arrays])[0])
+    def _coarse_field(self, name: str, field: Field | FaceField) -> Field | FaceField:
+        """From the full problem's own copy, whose covered cells and faces hold means."""
+        storage = storage_of(self.mesh, self.full.storage.ghosts)
+        given = self.full.state.levels[0].given
+        if isinstance(field, Field):
+            return wrap(self.mesh, storage, [self._restricted(given[name])])
+        faces, plain = FaceField(self.mesh), storage_of(self.mesh)
+        for axis, (array,) in enumerate(components(faces, plain)):
+            values = self._restricted(given[face_key(name, axis)], axis)
+            copy_level(storage.layouts[0], values, plain.layouts[0], array, axis)
+        return faces
+
+    def _restricted(self, fine: Doubles, face_axis: int | None = None) -> Doubles:
+        for transfer in reversed(self._transfers[:_HALVINGS]):
+            transfer.restrict(fine, fine := transfer.coarse.zeros(), face_axis)
+        return fine
 
     def restrict(self, values: State) -> list[list[Doubles]]:
         """Covered cells of `values` must hold the means of the finer ones."""
-        result = []
-        for arrays in values:
-            fine = arrays[0]
-            for transfer in reversed(self._transfers[:_HALVINGS]):
-                transfer.restrict(fine, fine := transfer.coarse.zeros())
-            result.append([fine])
-        return result
+        return [[self._restricted(arrays[0])] for arrays in values]
 
     def interpolate(self, values: State) -> list[list[Doubles]]:
         result = []

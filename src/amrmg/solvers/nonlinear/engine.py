@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from time import perf_counter
+from typing import NoReturn
 
 import numpy as np
 
+from amrmg.equations.system import System
+from amrmg.equations.terms import Term, Terms
 from amrmg.errors import ConvergenceError, InputError
+from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, copy_values, wrap
 from amrmg.fields.reductions import worst_place
+from amrmg.fields.states import State, assign, copy_of, difference
 from amrmg.fields.storage import storage_of
+from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
 from amrmg.operators.composite import field_arrays
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS
-from amrmg.operators.nonlinear import NonlinearOperator, State, average_down
-from amrmg.operators.pointwise import System
+from amrmg.operators.holes.system import SystemHoles
 from amrmg.operators.sampling import sample_cells
-from amrmg.operators.system_holes import SystemHoles
-from amrmg.operators.terms import Term
+from amrmg.operators.system import NonlinearOperator
+from amrmg.operators.system_level import average_down
+from amrmg.options import Options
+from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
-from amrmg.solvers.compilation import load_kernels
 from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.memory import system_bytes_per_rank
 from amrmg.solvers.nonlinear.fas_iteration import FasIteration
 from amrmg.solvers.nonlinear.first_guess import balancing_constant, off_zero
 from amrmg.solvers.nonlinear.gauge import Gauge
-from amrmg.solvers.nonlinear.jacobian import Jacobian, assign, copy_of, difference
+from amrmg.solvers.nonlinear.jacobian import Jacobian
 from amrmg.solvers.nonlinear.newton import Newton
 from amrmg.solvers.nonlinear.progress import Progress, Record, steady_yardstick
-from amrmg.solvers.options import Options
 from amrmg.solvers.result import Result
 from amrmg.solvers.singular import subtract_mean
 
@@ -73,7 +78,7 @@ class NonlinearEngine:
 
     def sample(self, terms: Mapping[str, Term | None]) -> list[list[Doubles]]:
         """New arrays with each unknown's term, or zero."""
-        values = [[layout.zeros() for layout in self.storage.layouts] for _ in self.system.names]
+        values = self.state.zeros()
         with self.comm.together():
             for name, arrays in zip(self.system.names, values, strict=True):
                 for level, array in zip(self.state.levels, arrays, strict=True):
@@ -109,6 +114,28 @@ class NonlinearEngine:
         with np.errstate(all="ignore"):
             self.newton.residual()
         return self.fields(copy_of(self.jacobian.right_side))
+
+    def apply(self, values: Mapping[str, Field]) -> dict[str, Field]:
+        self.load(values)
+        with np.errstate(all="ignore"):
+            return self.fields(self.state.left_sides())
+
+    def fluxes(self, values: Mapping[str, Field], out: Mapping[str, FaceField]) -> None:
+        self.load(values)
+        with np.errstate(all="ignore"):
+            self.state.write_fluxes(out)
+            self.state.require_valid()
+
+    def take(self, system: Sequence[Terms], *, data_only: bool) -> bool:
+        return False
+
+    def set_sources(self, sources: Mapping[str, Field]) -> None:
+        if sources:
+            raise InputError("source can be replaced only in one linear equation, on cells")
+
+    def as_linear(self, purpose: str) -> NoReturn:
+        refuse_nodes(self.mesh.domain, purpose)
+        raise InputError(f"{purpose} needs one linear equation")
 
     def describe(self) -> str:
         """Of the Jacobian at the present state, if there has been none yet."""
@@ -242,8 +269,7 @@ class NonlinearEngine:
         )
 
     def result(self, progress: Record, values: State, seconds: dict[str, float]) -> Result:
-        if self.holes:
-            self.holes.complete(values)
+        self.state.complete(values)
         exact = {terms.name: terms.exact.frozen() for terms in self.system.equations if terms.exact}
         return Result(
             fields=self.fields(values),
@@ -258,9 +284,13 @@ class NonlinearEngine:
         )
 
     def solve(
-        self, guess: Mapping[str, Field] | None, monitor: Monitor | None, reduction: float | None = None
+        self,
+        guess: Mapping[str, Field] | None,
+        monitor: Monitor | None,
+        reduction: float | None = None,
+        *,
+        in_place: bool = False,
     ) -> Result:
-        """A steady solve. A `reduction` takes the place of the tolerances, and counts from the first iteration."""
         self.load(guess)
         if not np.isfinite(self.jacobian.sizes(self.state.u)).all():
             raise InputError("the first guess must be finite")

@@ -12,17 +12,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from amrmg.equations.system import System
 from amrmg.errors import InputError
 from amrmg.fields.field import Field
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import COVERED
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.pointwise import System
+from amrmg.options import Options
 from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.nonlinear.engine import NonlinearEngine
 from amrmg.solvers.nonlinear.net import Net, Nets
-from amrmg.solvers.options import Options
 from amrmg.solvers.result import Result
 
 
@@ -72,7 +72,12 @@ class ExtrapolatingEngine(NonlinearEngine):
         return f"tau-extrapolation, {super().describe()}"
 
     def solve(
-        self, guess: Mapping[str, Field] | None, monitor: Monitor | None, reduction: float | None = None
+        self,
+        guess: Mapping[str, Field] | None,
+        monitor: Monitor | None,
+        reduction: float | None = None,
+        *,
+        in_place: bool = False,
     ) -> Result:
         for level in self.state.levels:
             level.tau = ()

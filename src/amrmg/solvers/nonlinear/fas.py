@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
+from amrmg.options import Options
 from amrmg.solvers.nonlinear.net import Net
-from amrmg.solvers.options import Options
 
 # The texts loop for ever on a problem with no solution, or on a tolerance below round-off.
 _MOST_SWEEPS = 30

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from amrmg.operators.nonlinear import average_down
+from amrmg.fields.states import assign, copy_of, difference
+from amrmg.operators.system_level import average_down
 from amrmg.solvers import stopping
 from amrmg.solvers.krylov import Accelerator
 from amrmg.solvers.nonlinear import fas
-from amrmg.solvers.nonlinear.jacobian import assign, copy_of, difference
 from amrmg.solvers.nonlinear.net import Net, Nets
 from amrmg.solvers.nonlinear.newton import Newton
 from amrmg.solvers.nonlinear.progress import Progress

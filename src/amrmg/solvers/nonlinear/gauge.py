@@ -8,9 +8,9 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.nonlinear import State
-from amrmg.solvers.nonlinear.jacobian import Jacobian, assign, copy_of
+from amrmg.solvers.nonlinear.jacobian import Jacobian
 from amrmg.solvers.offsets import Extremes, extremes, wall_offset
 
 _HASH = np.uint64(0x9E3779B97F4A7C15)

@@ -10,40 +10,25 @@ from typing import Any
 import numpy as np
 
 from amrmg.fields.reductions import is_uniform, largest_magnitude, largest_magnitudes
+from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.coupling import subtract_coupled
-from amrmg.kernels.simd import pad
+from amrmg.multigrid.coupled import stacked
+from amrmg.multigrid.preconditioner import Preconditioner, choose_methods, reaction_matrix
+from amrmg.multigrid.traits import Traits, examine
 from amrmg.operators.composite import composite_residual
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
-from amrmg.operators.nonlinear import NonlinearOperator, State
+from amrmg.operators.system import NonlinearOperator
+from amrmg.options import Options
+from amrmg.parallel.compilation import load_kernels
 from amrmg.solvers import stopping
-from amrmg.solvers.compilation import load_kernels
 from amrmg.solvers.krylov import Accelerator
-from amrmg.solvers.nonlinear.coupled import stacked
-from amrmg.solvers.nonlinear.preconditioner import Preconditioner, choose_methods, reaction_matrix
-from amrmg.solvers.options import Options
-from amrmg.solvers.traits import Traits, examine
 
 # The relative step of a directional difference, and the relative correction at which its rounding takes over.
 _DIFFERENCE_STEP = 1e-7
 _SETTLED = 1e-7
 _NEARLY_SETTLED = 1e-3
 _PRECONDITIONERS_KEPT = 2
-
-
-def copy_of(state: State) -> list[list[Doubles]]:
-    return [[pad(array) for array in arrays] for arrays in state]
-
-
-def difference(state: State, earlier: State) -> list[list[Doubles]]:
-    pairs = zip(state, earlier, strict=True)
-    return copy_of([[now - then for now, then in zip(*pair, strict=True)] for pair in pairs])
-
-
-def assign(target: State, source: State) -> None:
-    for ours, theirs in zip(target, source, strict=True):
-        for array, values in zip(ours, theirs, strict=True):
-            array[:] = values
 
 
 class Jacobian:
@@ -58,6 +43,7 @@ class Jacobian:
         self.comm, self.storages = state.comm, state.storage.levels
         count, sizes = len(self.system.names), [layout.size for layout in state.storage.layouts]
         self.operators = [state.blank.twin() for _ in range(count)]
+        state.give_fields(self.operators)
         self._right_side, self._solution = ([stacked(count, size) for size in sizes] for _ in range(2))
         self._source = [stacked(count, size) for size in sizes] if count > 1 else self._right_side
         self.right_side: State = list(zip(*(parts for _, parts in self._right_side), strict=True))

@@ -19,7 +19,8 @@ from amrmg.kernels.sweeps import PROLONG
 from amrmg.kernels.tables import OWN
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
-from amrmg.operators.nonlinear import NonlinearLevel, average_down, close_levels, nonlinear_residual
+from amrmg.operators.sampling import face_axis_of
+from amrmg.operators.system_level import NonlinearLevel, average_down, close_levels, nonlinear_residual
 from amrmg.solvers.nonlinear.jacobian import Jacobian
 
 _DIRECT_STEPS = 20
@@ -183,8 +184,10 @@ class Nets:
         for coarse, fine in reversed(list(pairwise(levels))):
             assert fine.transfer
             for name in sorted(fine.given.keys() - coarse.system.sampled.keys()):
-                fine.transfer.restrict(fine.given[name], coarse.given.setdefault(name, coarse.layout.zeros()))
-                coarse.operators[0].extend(coarse.given[name])
+                array, axis = coarse.given.setdefault(name, coarse.layout.zeros()), face_axis_of(name)
+                fine.transfer.restrict(fine.given[name], array, axis)
+                if axis is None:
+                    coarse.operators[0].extend(array)
             with coarse.layout.comm.together():
                 coarse.sample()
             for name in coarse.system.sampled:

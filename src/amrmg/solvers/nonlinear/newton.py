@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.nonlinear import State
-from amrmg.solvers.nonlinear.jacobian import Jacobian, assign, copy_of
+from amrmg.solvers.nonlinear.jacobian import Jacobian
 from amrmg.solvers.nonlinear.progress import Progress
 
 _FIRST_FORCING = 1e-2

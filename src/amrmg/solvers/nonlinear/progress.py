@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from amrmg.fields.states import State
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.nonlinear import State
+from amrmg.options import Options
 from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.nonlinear.gauge import Gauge
-from amrmg.solvers.options import Options
 from amrmg.solvers.stopping import EPSILON, ERROR_SLACK, floor_status
 
 # A residual that no longer falls is at its floor if the last correction was this small next to the solution.

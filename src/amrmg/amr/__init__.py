@@ -1,0 +1,1 @@
+"""Changing the mesh: clustering tags, regridding, balancing and carrying fields over."""

@@ -1,0 +1,1 @@
+"""The problem as the user states it, checked and in symbolic form."""

@@ -1,0 +1,161 @@
+"""The operations that cycles ask of one level. They act on the correction equation A e = r."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from amrmg.fields.grid import Floats
+from amrmg.fields.transfer import Transfer
+from amrmg.geometry.boxes import Indices, Vector
+from amrmg.kernels import sweeps
+from amrmg.kernels.compiled import Reals
+from amrmg.kernels.sides import set_ghosts
+from amrmg.kernels.simd import pad
+from amrmg.kernels.sweeps import PROLONG, RED_FROM_ZERO
+from amrmg.multigrid.schedule import Phase, Scheduler
+from amrmg.operators.interface import Interface
+from amrmg.operators.level import LevelOperator
+from amrmg.operators.stencil import Stencil
+from amrmg.parallel.profile import Profile
+from amrmg.parallel.threads import run_shares
+
+Stages = tuple[int, ...]
+_ZERO = np.empty(0)
+
+
+class Correction:
+    """One level's share of the correction equation: stencil, unknown and right-hand side."""
+
+    def __init__(self, operator: LevelOperator, dtype: Any, wide: bool, profile: Profile) -> None:
+        self.operator, self.layout, self.name, self.profile = operator, operator.layout, operator.name, profile
+        self.stencil = Stencil(operator, dtype, wide)
+        self.e: Reals = self.layout.zeros(dtype)
+        self.r: Reals = self.layout.zeros(dtype)
+        self.exchange = operator.storage.exchange
+        self.unit = 1.0
+        self.settings = np.zeros(sweeps.SLOTS + 1, dtype=np.int64)
+        self.settings[[sweeps.DIMENSION, sweeps.WIDTH]] = operator.dimension, self.stencil.width
+        sides = operator.sides
+        self._open = sides.cells[sides.open], sides.steps[sides.open]
+
+    def assemble(self, unit: float) -> None:
+        self.unit = unit
+        with self.profile.section(self.name, "assemble"):
+            self.stencil.assemble(unit)
+
+    def share_ghosts(self, array: Reals) -> None:
+        with self.profile.section(self.name, "exchange"):
+            self.exchange.run(array, array)
+
+    def set_open_ghosts(self, values: Floats = _ZERO) -> None:
+        set_ghosts(*self._open, values, self.e)
+
+    def residual(self, out: Reals, *, scaled: bool = False) -> None:
+        """out = r - A e, over the diagonal if `scaled`."""
+        self.share_ghosts(self.e)
+        arguments = self.layout.blocks, self.stencil.rows, self.settings, self.stencil.values, self.e, self.r
+        run_shares(sweeps.stencil_residual, self.operator.shares, *arguments, out, scaled)
+
+
+class Sweeper:
+    """Runs sequences of stages on a level."""
+
+    def __init__(self, fine: Correction, ratio: Vector) -> None:
+        self.fine = fine
+        self._parents = fine.layout.blocks
+        self._outgoing = self._incoming = self._weights = fine.e[:0]
+        self._settings = fine.settings.copy()
+        cell_bytes = fine.e.itemsize * (2 if fine.stencil.is_shared else 2 + fine.stencil.width)
+        self._scheduler = Scheduler(fine.operator.storage, fine.operator.shares, ratio, cell_bytes)
+        self._programs: dict[Stages, list[Phase]] = {}
+
+    def prepare(self, stages: Stages) -> list[Phase]:
+        if stages not in self._programs:
+            self._programs[stages] = self._scheduler.phases(stages)
+        return self._programs[stages]
+
+    def run(self, stages: Stages, omega: float = 1.0) -> None:
+        if not stages:
+            return
+        fine = self.fine
+        footprint = self._incoming if stages[0] == PROLONG else self._outgoing
+        tables = fine.layout.blocks, self._parents, fine.stencil.rows, self._settings
+        arguments = *tables, fine.stencil.values, self._weights, fine.e, fine.r, footprint, omega
+        if stages[0] not in (PROLONG, RED_FROM_ZERO):
+            fine.share_ghosts(fine.e)
+        for phase in self.prepare(stages):
+            run_shares(sweeps.run_stages, phase.before, *arguments)
+            exchanges = phase.exchanges and not fine.exchange.idle
+            if exchanges:
+                with fine.profile.section(fine.name, "exchange"):
+                    fine.exchange.start(fine.e)
+            run_shares(sweeps.run_stages, phase.during, *arguments)
+            if exchanges:
+                with fine.profile.section(fine.name, "exchange"):
+                    fine.exchange.finish(fine.e, fine.e)
+
+
+class Link(Sweeper):
+    """A sweeper whose stages include the transfers to and from the level `coarse`.
+
+    `firmness` tells for each side how nearly a correction vanishes at the wall, from 0 (Neumann) to 1 (Dirichlet).
+    """
+
+    def __init__(
+        self, fine: Correction, coarse: Correction, transfer: Transfer, firmness: Floats, follows_jumps: bool
+    ) -> None:
+        super().__init__(fine, transfer.ratio)
+        self.coarse, self.transfer = coarse, transfer
+        interface = fine.operator.interface
+        self.interface = interface if interface and interface.transfer is transfer else None
+        self._to_coarse = self.interface.residual_to_coarse if self.interface else transfer.to_coarse
+        dtype = fine.e.dtype
+        self._parents = transfer.footprint.blocks
+        # Two footprints, since the outgoing one must keep zeros in the ghosts that no flux lands on.
+        self._outgoing, self._incoming = transfer.footprint.zeros(dtype), transfer.footprint.zeros(dtype)
+        pulls = [fine.layout.per_slot(partial(self._pull, firmness, upper)) for upper in (0, 1)]
+        self._weights = pad(np.concatenate([transfer.shares, *pulls]), dtype)
+        self._settings[sweeps.RATIO :] = *transfer.ratio, follows_jumps, len(transfer.shares)
+
+    def _pull(self, firmness: Floats, upper: int, axis: int, index: Indices) -> Floats:
+        grid, parent = self.transfer.coarse.grid, index // self.transfer.ratio[axis]
+        offset = np.maximum(self.transfer.offsets(axis, index) * (2 * upper - 1), 0)
+        width, neighbour = grid.fractions(axis, parent), parent + 2 * upper - 1
+        pull = 2 * offset / (width + grid.fractions(axis, neighbour))
+        if grid.is_periodic(axis):
+            return np.asarray(pull)
+        at_wall = (neighbour < 0) | (neighbour == grid.shape[axis])
+        return np.where(at_wall, firmness[2 * axis + upper] * 2 * offset / width, pull)
+
+    def _match_fluxes(self, interface: Interface, *, with_coarse: bool) -> None:
+        fine, flow = self.fine, self.fine.operator.convection
+        interface.match_fluxes(fine.e, self._incoming, self._outgoing, 1 / fine.unit, with_coarse=with_coarse)
+        if flow:
+            flow.match_correction(
+                interface, fine.e, self._incoming if with_coarse else None, self._outgoing, 1 / fine.unit
+            )
+
+    def send_residual(self) -> None:
+        """After a RESTRICT stage: hand the coarse level its right-hand side, with this level's fluxes."""
+        with self.fine.profile.section(self.fine.name, "to coarse"):
+            if self.interface:
+                self._match_fluxes(self.interface, with_coarse=False)
+            self._to_coarse.run(self._outgoing, self.coarse.r)
+
+    def send_fluxes(self) -> None:
+        """Correct the coarse right-hand side for the fluxes of both levels' current corrections."""
+        if self.interface:
+            self._match_fluxes(self.interface, with_coarse=True)
+            self.interface.rim_to_coarse.run(self._outgoing, self.coarse.r)
+
+    def fetch_correction(self) -> None:
+        """Before a PROLONG stage: bring the coarse correction here, and into the ghosts at open faces."""
+        fine = self.fine
+        with fine.profile.section(fine.name, "from coarse"):
+            self.transfer.from_coarse.run(self.coarse.e, self._incoming)
+            if self.interface:
+                self.interface.interpolate(self._incoming)
+                fine.set_open_ghosts(self.interface.sides.outside)

@@ -1,0 +1,198 @@
+"""The cycle for a Jacobian: each unknown's own multigrid, joined level by level through the reactions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from amrmg.equations.system import System
+from amrmg.fields.grid import Floats
+from amrmg.fields.layout import Layout
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.simd import padded
+from amrmg.multigrid.bottom import DirectSolver, Inverse, invert
+from amrmg.multigrid.coupled import CoupledLevel, CoupledStep
+from amrmg.multigrid.cycle import Cycle, Step
+from amrmg.multigrid.level import Correction
+from amrmg.multigrid.method import Method
+from amrmg.multigrid.multigrid import Multigrid
+from amrmg.multigrid.traits import Traits
+from amrmg.operators.composite import CompositeOperator
+from amrmg.operators.linearisation import Reactions
+from amrmg.options import Options
+from amrmg.parallel.profile import Profile
+
+
+def _rounded(values: Floats, steps_per_octave: float) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.asarray(2 ** (np.round(np.log2(values) * steps_per_octave) / steps_per_octave))
+
+
+def choose_methods(options: Options, found: Sequence[Traits], layouts: Sequence[Layout]) -> tuple[list[Method], Any]:
+    """A method per unknown, all with the same grids, and a key that stays the same while they do.
+
+    Traits are rounded so that the key seldom changes. The choice then rests on the present Jacobian alone, never on
+    an earlier one, which is what lets a restarted run repeat an unbroken one bit for bit.
+    """
+    dominance = _rounded(np.max([traits.dominance for traits in found], axis=0), 2)
+    rounded = [
+        replace(
+            traits,
+            diffusion=_rounded(traits.diffusion, 1),
+            speed=_rounded(traits.speed, 1),
+            dominance=dominance,
+            firmness=_rounded(traits.firmness, 1),
+        )
+        for traits in found
+    ]
+    methods = [Method.choose(options, traits, layouts) for traits in rounded]
+    shared: dict[str, Any] = {
+        "dtype": np.float64,
+        "full_multigrid": False,
+        "accelerated": any(method.accelerated for method in methods),
+        "bottom_cells": max(max(method.bottom_cells for method in methods) // len(methods), 1),
+    }
+    if options.nonlinear == "fas-dual":  # tau needs a grid that is coarser than level 0, however small that is
+        shared["bottom_cells"] = max(min(shared["bottom_cells"], layouts[0].all_cells - 1), 1)
+    methods = [replace(method, **shared) for method in methods]
+    key = [
+        (
+            *(value for value in vars(method).values() if not isinstance(value, Traits)),
+            method.traits.singular,
+            *(value.tobytes() for name, value in vars(method.traits).items() if name != "reaction"),
+        )
+        for method in methods
+    ]
+    return methods, tuple(key)
+
+
+def reaction_matrix(system: System, size: int) -> tuple[Doubles, Reactions]:
+    """Stacked storage for the reactions between unknowns, and its parts that are not always zero."""
+    count = len(system.names)
+    whole = padded(count * count * size * (count > 1), np.float64)
+    parts: list[list[Doubles | None]] = [[None] * count for _ in range(count)]
+    for a, b in permutations(range(count), 2):
+        at_walls = (slopes[b] for slopes in system.wall_slopes[a].values())
+        if any(term.form.constant != 0 for term in (system.reactions[a][b], *at_walls)):
+            parts[a][b] = whole[(a * count + b) * size :][:size]
+    return whole, parts
+
+
+class CoupledDirectSolver:
+    def __init__(
+        self, members: Sequence[DirectSolver], level: CoupledLevel, reactions: Reactions, floating: Sequence[int]
+    ) -> None:
+        self.members, self.level, self.reactions, self.floating = members, level, reactions, floating
+        self._cells = np.concatenate(
+            [member.cells + number * level.layout.size for number, member in enumerate(members)]
+        )
+        self._inverse: Inverse | None = None
+
+    def factorise(self) -> None:
+        self._inverse = None
+
+    def _invert(self) -> Inverse:
+        size = len(self.members[0].cells)
+        every = np.arange(size)
+        parts = [part for number, member in enumerate(self.members) for part in member.entries(number * size)]
+        for a, (member, row) in enumerate(zip(self.members, self.reactions, strict=True)):
+            for b, reaction in enumerate(row):
+                if reaction is not None:
+                    values = reaction[member.cells] * self.level.factors[b] * member.inverse_diagonal
+                    parts.append((a * size + every, b * size + every, values))
+        for place, number in enumerate(self.floating, len(self._cells)):
+            parts += self.members[number].border(number * size, place)
+        return invert(parts)
+
+    def solve(self) -> None:
+        if len(self._cells):
+            self._inverse = self._inverse or self._invert()
+            scales = np.concatenate([member.inverse_diagonal for member in self.members])
+            scaled = np.append(self.level.r[self._cells] * scales, np.zeros(len(self.floating)))
+            self.level.e[self._cells] = self._inverse(scaled)[: len(scales)]
+
+
+class Preconditioner:
+    """Grids are numbered from the coarsest, 0, up; `cycle.steps[n - 1]` works on grid n.
+
+    `reactions` has the reaction matrices of the hierarchy's levels; those of the grids below are added to it.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        operators: Sequence[CompositeOperator],
+        reactions: Sequence[tuple[Doubles, Reactions]],
+        methods: Sequence[Method],
+        profile: Profile,
+    ) -> None:
+        self.system = system
+        self.multigrids = [
+            Multigrid(*parts, profile) for parts in zip(operators, system.linearised_equations, methods, strict=True)
+        ]
+        first = self.multigrids[0]
+        self.base = first.base + 1  # the grid of level 0
+        by_unknown = [[each.bottom.level, *(step.link.fine for step in each.cycle.steps)] for each in self.multigrids]
+        self.grids: list[Sequence[Correction]] = list(zip(*by_unknown, strict=True))
+        self.steps: list[Sequence[Step]] = list(zip(*(each.cycle.steps for each in self.multigrids), strict=True))
+        self.reactions = [
+            *(reaction_matrix(system, grid[0].layout.size) for grid in self.grids[: self.base]),
+            *reactions,
+        ]
+        self.cycle = first.cycle
+        self._is_closed = False
+        self.bottom: DirectSolver | CoupledDirectSolver = first.bottom
+        self.coupled: list[CoupledLevel] = []
+        if len(operators) > 1:
+            self._couple()
+
+    def _couple(self) -> None:
+        self.coupled = [CoupledLevel(grid, whole) for grid, (whole, _) in zip(self.grids, self.reactions, strict=True)]
+        self.bottom = CoupledDirectSolver(
+            [each.bottom for each in self.multigrids], self.coupled[0], self.reactions[0][1], self.system.floating
+        )
+        joint = []
+        for steps, coarse, fine in zip(self.steps, self.coupled, self.coupled[1:], strict=False):
+            step: Any = CoupledStep(steps, fine, coarse)
+            pre, post = (max(each.sweeps[when] for each in steps) for when in (0, 1))
+            joint.append(Step(step, step, (pre, post), steps[0].twice))
+        self.cycle = Cycle(joint, self.bottom.solve)
+
+    def assemble(self) -> None:
+        system = self.system
+        for number, multigrid in enumerate(self.multigrids):
+            in_time = system.transport_follows_scalars(number)
+            multigrid.read_terms(reaction_only=not in_time)
+            multigrid.assemble(reaction_only=self._is_closed and system.is_local and not in_time)
+        self._is_closed = True
+        if self.coupled:
+            for number in reversed(range(len(self.steps))):
+                for fine_row, coarse_row in zip(self.reactions[number + 1][1], self.reactions[number][1], strict=True):
+                    for fine, coarse in zip(fine_row, coarse_row, strict=True):
+                        if fine is not None and coarse is not None:
+                            self.steps[number][0].link.transfer.restrict(fine, coarse)
+            for level in self.coupled:
+                level.factorise()
+            self.bottom.factorise()
+
+    def assemble_grid(self, number: int) -> None:
+        """One grid whose own coefficients have changed, with the auxiliary grids of its smoothers."""
+        for multigrid, level in zip(self.multigrids, self.grids[number], strict=True):
+            multigrid.assemble_level(level)
+        self._is_closed = False
+        if self.coupled:
+            self.coupled[number].factorise()
+        if number == 0:
+            self.bottom.factorise()
+
+    def describe(self) -> str:
+        line = self.multigrids[0].describe()
+        return (
+            line.replace(" smoothing", f" smoothing of {len(self.multigrids)} unknowns together")
+            if self.coupled
+            else line
+        )

@@ -1,0 +1,46 @@
+"""Whether the grids and smoothers that were built for one set of coefficients serve another."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from amrmg.equations.terms import Terms
+from amrmg.multigrid.method import Method
+from amrmg.multigrid.multigrid import Multigrid
+
+# The anisotropy may drift by this factor before the coarsening is chosen anew.
+_ANISOTROPY_SLACK = 1.2
+
+
+def has_same_walls(old: Terms, new: Terms) -> bool:
+    """Whether the conditions differ at most in their data. One that varies in kind along a wall may differ in more."""
+    pairs = [
+        pair
+        for side, wall in old.walls.items()
+        for pair in ((wall.value, new.walls[side].value), (wall.derivative, new.walls[side].derivative))
+    ]
+    return all(was.constant is not None and was.constant == now.constant for was, now in pairs)
+
+
+def _uniform_terms(terms: Terms) -> list[bool]:
+    return [term.constant is not None for term in (terms.reaction, *terms.diffusion, *terms.velocity)]
+
+
+def still_serves(multigrid: Multigrid, terms: Terms, method: Method) -> bool:
+    """`multigrid` was built for a method like its present one, with the anisotropy of that one's traits."""
+    old, uniform = multigrid.method, _uniform_terms(terms)
+    grids = [step.link.fine.layout.grid for step in multigrid.cycle.steps] + [multigrid.bottom.level.layout.grid]
+    drift = abs(np.log(method.traits.dominance / old.traits.dominance)).max()
+    return bool(
+        replace(method, traits=old.traits) == old
+        and uniform == _uniform_terms(multigrid.terms)
+        and method.traits.singular == old.traits.singular
+        and np.array_equal(method.traits.firmness, old.traits.firmness)
+        # Uniform stencils share equal rows, and which rows are equal depends on the walls.
+        and (not all(uniform) or has_same_walls(multigrid.terms, terms))
+        and not (method.traits.patchy or old.traits.patchy)
+        and drift <= np.log(_ANISOTROPY_SLACK)
+        and (not terms.velocity or all(method.follows_flow(grid) == old.follows_flow(grid) for grid in grids))
+    )

@@ -1,0 +1,1 @@
+"""The node-centred solver that reproduces the papers' tables."""

@@ -1,0 +1,28 @@
+"""The diffusive flux through every face. The ghosts are the operator's own, so these are the fluxes it balances."""
+
+from __future__ import annotations
+
+from amrmg.fields.faces import FaceField, components
+from amrmg.fields.field import copy_level
+from amrmg.fields.reductions import is_uniform
+from amrmg.fields.storage import storage_of
+from amrmg.kernels.faces import diffusive_fluxes
+from amrmg.operators.composite import CompositeOperator
+
+
+def write_fluxes(operator: CompositeOperator, out: FaceField) -> None:
+    """For the operator's u and its closed coefficients. A face under finer ones gets their mean. Collective."""
+    storage, levels, whole = operator.storage, operator.levels, storage_of(out.mesh)
+    for number, level in enumerate(levels):
+        level.gather(levels[number - 1].u if number else None)
+        level.sides.fill(level.u)
+    for axis, targets in enumerate(components(out, storage)):
+        arrays = targets if storage.ghosts == whole.ghosts else [layout.zeros() for layout in storage.layouts]
+        for level, array in zip(levels, arrays, strict=True):
+            layout, diffusion = level.layout, level.diffusion[axis]
+            spread, factor = int(not is_uniform(diffusion)), -1 / layout.grid.spacing[axis]
+            diffusive_fluxes(layout.blocks, axis, diffusion, spread, level.u, factor, array)
+        for number in reversed(range(len(storage.transfers))):
+            storage.transfers[number].restrict(arrays[number + 1], arrays[number], axis)
+        for number, (layout, array, target) in enumerate(zip(storage.layouts, arrays, targets, strict=True)):
+            copy_level(layout, array, whole.layouts[storage.first + number], target, axis)

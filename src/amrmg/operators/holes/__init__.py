@@ -1,0 +1,1 @@
+"""Cells that have no equation, because zero diffusion cuts them off."""

@@ -1,1 +1,0 @@
-"""The node-centred discretisation: finite differences on lists of nodes."""

@@ -1,1 +1,0 @@
-"""Data that the values at cell centres do not describe: jumps, which are integrated, and narrow peaks."""

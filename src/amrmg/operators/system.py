@@ -1,0 +1,121 @@
+"""A system of equations on a hierarchy, which may be nonlinear and depend on time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from amrmg.equations.system import System
+from amrmg.equations.term import Term
+from amrmg.fields.faces import FaceField
+from amrmg.fields.states import State, assign
+from amrmg.fields.storage import Storage
+from amrmg.kernels.compiled import Doubles
+from amrmg.operators.composite import CompositeOperator
+from amrmg.operators.fluxes import write_fluxes
+from amrmg.operators.fourth_order.residual import FourthOrder
+from amrmg.operators.holes.system import SystemHoles
+from amrmg.operators.system_level import NonlinearLevel, close_levels, closures_for_potential, nonlinear_residual
+from amrmg.parallel.profile import Profile
+
+
+class NonlinearOperator:
+    def __init__(self, system: System, storage: Storage, threads: int, profile: Profile) -> None:
+        self.system, self.storage, self.comm, self.profile = system, storage, storage.comm, profile
+        self.blank = CompositeOperator(storage, threads)
+        self.composites = [self.blank.twin() for _ in system.names]
+        by_level = zip(*(composite.levels for composite in self.composites), strict=True)
+        self.levels = [NonlinearLevel(system, *pair) for pair in zip(by_level, [None, *storage.transfers], strict=True)]
+        self.give_fields(self.composites)
+        operators = [composite.levels for composite in self.composites]
+        self._fourth = FourthOrder(system.equations, storage, operators) if system.fourth_order else None
+        self._closed = False
+        self.holes = SystemHoles(system, self.composites, self.levels)
+        self.refresh()
+
+    @property
+    def u(self) -> list[list[Doubles]]:
+        return [[level.u for level in composite.levels] for composite in self.composites]
+
+    def give_fields(self, composites: Sequence[CompositeOperator]) -> None:
+        """Let operators of these equations, one for each, share the copies of the fields that terms refer to."""
+        for composite, terms in zip(composites, self.system.equations, strict=True):
+            for operator, level in zip(composite.levels, self.levels, strict=True):
+                operator.given = level.given
+            composite.set_fields(self.system.scope.fields, terms.diffusion)
+
+    def refresh(self) -> None:
+        """Call when the time or a parameter has changed."""
+        with self.comm.together():
+            for level in self.levels:
+                level.sample()
+        for number in range(len(self.composites)):
+            if not self._closed or self.system.transport_follows_scalars(number):
+                close_levels(self.levels, number)
+        self._closed = True
+        self.holes.note_new_scalars()
+        if self._fourth:
+            self._fourth.refresh()
+
+    def residual(self, out: State) -> Doubles:
+        if not self.holes.is_due:
+            self.holes.fill(self.u)
+        # At fourth order too, this sets the sources and the coefficients that the Jacobian is made from.
+        norms = nonlinear_residual(self.levels, out, self.profile)
+        if self.holes.is_due and self.holes.survey(lambda: nonlinear_residual(self.levels, out, self.profile)):
+            return self.residual(out)
+        if self._fourth is None:
+            return norms
+        with self.profile.section("all", "fourth order"):
+            return self._fourth.system_residual(self.system.supplies, [level.arrays for level in self.levels], out)
+
+    def left_sides(self) -> State:
+        """What the sources balance: transport and reaction, without the terms in time."""
+        out, reactions = self.zeros(), self.zeros()
+        self.residual(out)
+        for composite, arrays, term, others in zip(
+            self.composites, out, self.system.reaction_terms, reactions, strict=True
+        ):
+            self.evaluate(term, others, {})
+            for level, array, reaction in zip(composite.levels, arrays, others, strict=True):
+                array[:] = level.source - array + reaction
+        return out
+
+    def write_fluxes(self, out: Mapping[str, FaceField]) -> None:
+        """For the unknowns that `out` names."""
+        self.residual(self.zeros())  # which sets the coefficients and the wall data
+        if self._fourth:
+            self._fourth.write_fluxes(out)
+            return
+        for number, name in enumerate(self.system.names):
+            if name in out:
+                with closures_for_potential(self.levels, number):
+                    write_fluxes(self.composites[number], out[name])
+
+    def zeros(self) -> list[list[Doubles]]:
+        return [[layout.zeros() for layout in self.storage.layouts] for _ in self.composites]
+
+    def complete(self, values: State) -> None:
+        """Fill the inactive cells of these values, which may be at another time than the last residual. Collective."""
+        if self.system.in_time:
+            self.holes.note_new_scalars()
+        if self.holes.is_due:
+            assign(self.u, values)
+            self.refresh()
+            with np.errstate(all="ignore"):
+                self.residual(self.zeros())
+        self.holes.fill(values)
+
+    def evaluate(self, term: Term, out: Sequence[Doubles], replaced: Mapping[str, Sequence[Doubles]]) -> None:
+        """A term in each cell, for the present unknowns with some arrays `replaced`."""
+        with self.comm.together():
+            for number, level in enumerate(self.levels):
+                arrays = level.arrays | {name: each[number] for name, each in replaced.items()}
+                level.cells.evaluate([term], arrays, [out[number]])
+
+    def require_valid(self) -> None:
+        with self.comm.together():
+            for level in self.levels:
+                level.require_valid()
+        self.holes.require_sealed()

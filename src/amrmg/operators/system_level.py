@@ -1,0 +1,200 @@
+"""The residual of a system, level by level: the linear operator's, with coefficients evaluated from the unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from amrmg.equations.system import System
+from amrmg.equations.term import Term
+from amrmg.fields.activity import extend_into_inactive
+from amrmg.fields.states import State
+from amrmg.fields.transfer import Transfer
+from amrmg.geometry.boxes import Indices
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.tables import UNCOVERED
+from amrmg.operators.composite import composite_residual
+from amrmg.operators.kirchhoff import face_values, find_bends, mean_diffusion
+from amrmg.operators.level import LevelOperator
+from amrmg.operators.places import Places
+from amrmg.parallel.profile import Profile
+
+# Interpolating to faces may take a diffusion that vanishes somewhere a little below zero.
+_NEGATIVE_SLACK = 0.01
+
+
+class NonlinearLevel:
+    """One operator per unknown on one grid. `tau`, where present, is added to each unknown's source."""
+
+    def __init__(self, system: System, operators: Sequence[LevelOperator], transfer: Transfer | None) -> None:
+        self.system, self.operators, self.transfer = system, operators, transfer
+        self.layout, self.name = operators[0].layout, operators[0].name
+        self.given = operators[0].given
+        for operator in operators:
+            operator.given = self.given
+        stored = [*system.sampled, *system.stepped_names]
+        self.given |= {name: self.layout.zeros() for name in stored}
+        self.cells = Places(self.operators[0].storage, system=system.equations)
+        self.tau: Sequence[Doubles] = ()
+        self.unblocked_faces: dict[tuple[int, int], Indices] = {}  # by unknown and axis, where there may be holes
+        self._sampled = False
+
+    @cached_property
+    def faces(self) -> list[Places]:
+        return [Places(self.operators[0].storage, axis) for axis in range(self.layout.grid.dimension)]
+
+    @cached_property
+    def _mean_diffusions(self) -> dict[str, list[Term]]:
+        axes = range(self.layout.grid.dimension)
+        return {terms.name: [mean_diffusion(terms, axis) for axis in axes] for terms in self.system.equations}
+
+    @cached_property
+    def bends(self) -> dict[str, Doubles]:
+        return {name: np.ones(len(self.operators[0].sides.cells)) for name in self.system.names}
+
+    @property
+    def arrays(self) -> dict[str, Doubles]:
+        return self.given | {name: operator.u for name, operator in zip(self.system.names, self.operators, strict=True)}
+
+    def sample(self) -> None:
+        """Evaluate what no unknown affects; after the first time, only what follows the time or a parameter."""
+        system = self.system
+        for number, (operator, terms) in enumerate(zip(self.operators, system.transport_equations, strict=True)):
+            if not self._sampled or system.transport_follows_scalars(number):
+                operator.set_coefficients(terms)
+            if not self._sampled or any(wall.equals.follows_scalars for wall in terms.walls.values()):
+                operator.set_wall_data(terms.walls)
+        for operator, terms in zip(self.operators, system.equations, strict=True):
+            for term in (terms.source, terms.reaction, terms.capacity, terms.inertia):
+                if term.name in system.sampled and (not self._sampled or term.follows_scalars):
+                    operator.sample(term, terms.diffusion, self.given[term.name])
+        self._sampled = True
+
+    def close(self, number: int) -> None:
+        """A closure must not change with the iterate, so diffusion that follows the unknowns counts as smooth."""
+        terms = self.system.equations[number]
+        self.operators[number].close(smooth=any(term.follows_unknowns for term in terms.diffusion))
+
+    def gather(self, coarse: NonlinearLevel | None) -> None:
+        for number, operator in enumerate(self.operators):
+            operator.gather(coarse.operators[number].u if coarse else None)
+
+    def wall_values(self, side: int, names: frozenset[str]) -> dict[str, Doubles]:
+        return self.operators[0].wall_values(side, names, self.arrays)
+
+    def _with_faces(self, term: Term, axis: int) -> dict[str, Doubles]:
+        """The arrays, and the values on faces of the unknowns that this term needs."""
+        arrays = self.arrays
+        for name, operator in zip(self.system.names, self.operators, strict=True):
+            if name in term.needs:
+                arrays |= face_values(name, operator, self.faces[axis])
+        return arrays
+
+    def evaluate(self) -> None:
+        """Set coefficients and sources from the unknowns. Follows `gather`, unless the system is local."""
+        system, arrays = self.system, self.arrays
+        for operator, terms in zip(self.operators, system.equations, strict=True) if not system.is_local else ():
+            for side, span in operator.sides.wall_spans.items():
+                if (data := terms.walls[side].equals).follows_unknowns:
+                    operator.sides.outside[span] = operator.sides.on_wall(
+                        side, terms.walls[side], data, self.wall_values(side, data.needs)
+                    )
+            operator.sides.fill(operator.u)
+        for operator, terms in zip(self.operators, system.equations, strict=True) if system.transport_varies else ():
+            self.bends[terms.name].fill(1)
+            for axis, term in enumerate(terms.diffusion):
+                if term.follows_unknowns:
+                    mean, given = self._mean_diffusions[terms.name][axis], self._with_faces(term, axis)
+                    self.faces[axis].evaluate_diffusion(mean, given, operator.diffusion[axis], operator.sides)
+                    find_bends(mean, terms.name, operator, self.faces[axis], given, self.bends[terms.name])
+            for axis, term in enumerate(terms.velocity):
+                if term.follows_unknowns and operator.convection:
+                    self.faces[axis].evaluate([term], arrays, [operator.convection.velocity[axis]])
+        self.cells.evaluate(system.supplies, arrays, [operator.source for operator in self.operators])
+        for operator, tau in zip(self.operators, self.tau, strict=False):
+            operator.source += tau
+
+    def lacks_diffusion(self, number: int) -> bool:
+        """Follows `evaluate`: whether the unknowns make this one's diffusion zero on any face of this rank."""
+        for axis, term in enumerate(self.system.equations[number].diffusion):
+            if term.follows_unknowns:
+                faces = self.unblocked_faces.get((number, axis), self.faces[axis].addresses)
+                if not self.operators[number].diffusion[axis][faces].all():
+                    return True
+        return False
+
+    def require_valid(self) -> None:
+        """Follows `evaluate`: raise an InputError that names any term with an impossible value."""
+        arrays, flags = self.arrays, self.operators[0].storage.flags
+        for operator, terms in zip(self.operators, self.system.equations, strict=True):
+            for term in (terms.source, terms.reaction, terms.capacity, terms.inertia):
+                if term.follows_unknowns:
+                    self.cells.require_valid(term, arrays, flags[self.cells.addresses] & UNCOVERED)
+            for axis, term in (*enumerate(terms.diffusion), *enumerate(terms.velocity)):
+                if term.follows_unknowns:
+                    faces = self.faces[axis]
+                    slack = _NEGATIVE_SLACK * np.nanmax(operator.diffusion[axis]) if term.non_negative else 0.0
+                    faces.require_valid(term, self._with_faces(term, axis), flags[faces.addresses] & UNCOVERED, slack)
+            for side, span in operator.sides.wall_spans.items():
+                terms.walls[side].equals.checked(operator.sides.outside[span], operator.sides.wall_points(side))
+
+
+def close_levels(levels: Sequence[NonlinearLevel], number: int) -> None:
+    """Make one unknown's coefficients agree across levels, from the finest down."""
+    for coarse, fine in reversed(list(pairwise(levels))):
+        assert fine.transfer
+        fine.close(number)  # which may change the diffusion on open faces, and so comes before the averaging
+        coarse.operators[number].take_coefficients(fine.operators[number], fine.transfer)
+    levels[0].close(number)
+
+
+@contextmanager
+def closures_for_potential(levels: Sequence[NonlinearLevel], number: int) -> Iterator[None]:
+    """Follows `evaluate` and `close`: within this, an unknown's closures are those for its Kirchhoff potential."""
+    terms = levels[0].system.equations[number]
+    bent = levels if any(term.follows_unknowns for term in terms.diffusion) else ()
+    plain = [level.operators[number].sides.inner.copy() for level in bent]
+    for level in bent:
+        level.operators[number].sides.inner *= level.bends[terms.name]
+    try:
+        yield
+    finally:
+        for level, inner in zip(bent, plain, strict=True):
+            level.operators[number].sides.inner[:] = inner
+
+
+def average_down(levels: Sequence[NonlinearLevel]) -> None:
+    for coarse, fine in reversed(list(pairwise(levels))):
+        assert fine.transfer
+        for ours, theirs in zip(coarse.operators, fine.operators, strict=True):
+            fine.transfer.restrict(theirs.u, ours.u)
+    for operators in zip(*(level.operators for level in levels), strict=True):
+        extend_into_inactive([each.storage for each in operators], [each.u for each in operators], depth=None)
+
+
+def nonlinear_residual(
+    levels: Sequence[NonlinearLevel], out: State, profile: Profile, below: NonlinearLevel | None = None
+) -> Doubles:
+    """The composite residual on these levels, and each unknown's max norm. `below` is the next coarser level."""
+    system, comm = levels[0].system, levels[0].layout.comm
+    with profile.section("all", "evaluate terms"):
+        if not system.is_local:
+            average_down(levels)
+            for coarse, level in zip([below, *levels], levels, strict=False):
+                level.gather(coarse)
+        with comm.together():
+            for level in levels:
+                level.evaluate()
+    norms = []
+    for number, terms in enumerate(system.equations):
+        if any(term.follows_unknowns for term in (*terms.diffusion, *terms.velocity)):
+            close_levels(levels, number)
+        with closures_for_potential(levels, number):
+            operators = [level.operators[number] for level in levels]
+            beneath = below.operators[number].u if below else None
+            norms.append(composite_residual(operators, out[number], 1.0, profile, beneath))
+    return comm.maxima(norms)

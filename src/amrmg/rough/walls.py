@@ -1,0 +1,138 @@
+"""Conditions value*u + derivative*du/dn = equals on wall faces in which they, or the diffusion, jump.
+
+At each point of a face the flux is w*(equals - value*u) for the u of the cell, with a weight
+w = diffusion/(derivative + value*h/2). Means with that weight give the face the sum of these fluxes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from amrmg.equations.term import Term
+from amrmg.equations.terms import Wall
+from amrmg.fields.grid import Floats, Grid
+from amrmg.geometry.boxes import Indices
+from amrmg.rough.averages import evaluator, jump_sets, reused, stand_ins, varying_axes
+from amrmg.rough.background import background_bend
+from amrmg.rough.frame import Frame, Mask, Pieces, moved
+from amrmg.rough.quadrature import Rule, arithmetic_rule
+from amrmg.rough.search import as_boxes, corners
+from amrmg.rough.series import HalfCells
+from amrmg.rough.trades import CONTRAST, STEPS, find_stranded
+
+
+@dataclass(frozen=True, eq=False)
+class WallFaces:
+    """One side of the domain, next to these cells."""
+
+    grid: Grid
+    side: int
+    cells: Indices
+
+    def _boxes(self) -> tuple[Floats, Floats]:
+        axis, domain = self.side // 2, self.grid.domain
+        low, high = corners(self.grid, as_boxes(self.cells))
+        low[axis] = high[axis] = (domain.upper if self.side % 2 else domain.lower)[axis]
+        return low, high
+
+    def _rules(self, wall: Wall, diffusion: Term) -> Iterator[tuple[Indices, Rule]]:
+        terms = wall.value, wall.derivative, wall.equals
+        frame, axes = Frame(self.grid, wall.equals.scope.scalars), [*range(self.grid.dimension)]
+        axes.remove(self.side // 2)
+        own = [each for term in terms for each in jump_sets(term) if frame.axes_of(each).intersection(axes)]
+        low, high = self._boxes()
+        if own and len(faces := np.flatnonzero(frame.may_be_cut(own, low, high))):
+            sets, boxes = (
+                list(dict.fromkeys([*own, *jump_sets(diffusion)])),
+                Pieces.whole(low[:, faces], high[:, faces]),
+            )
+            forms = [term.form for term in (*terms, diffusion)]
+            yield faces, arithmetic_rule(frame, sets, boxes, axes, varying_axes(frame, *terms, diffusion), forms)
+
+    def _just_inside(self, diffusion: Term, points: Floats) -> Floats:
+        axis, count = self.side // 2, points.shape[1]
+        step = Frame(self.grid, {}).margin[axis] * (-2 if self.side % 2 else 2)
+        inside = moved(points, axis, points[axis] + step)
+        return evaluator(diffusion, stand_ins(diffusion, count))(inside, np.arange(count))
+
+    def _weights(self, wall: Wall, diffusion: Term, faces: Indices, rule: Rule) -> tuple[Floats, Floats]:
+        """Their size, and their sign: a condition may be written with either, and that of the centre prevails."""
+        low, high = self._boxes()
+        points = np.hstack([rule.points, (low + high)[:, faces] / 2])
+        value, derivative = (
+            evaluator(term, {})(points, np.arange(points.shape[1])) for term in (wall.value, wall.derivative)
+        )
+        signs, count = np.where(derivative == 0, np.sign(value), np.sign(derivative)), len(rule.box)
+        conductivity = self._just_inside(diffusion, rule.points)
+        # The conductor in a stranded cell has its flux from the neighbour's face.
+        is_stranded = find_stranded(diffusion, self.grid, self.cells[faces]) @ (STEPS[:, self.side // 2] == 0)
+        at_centres = self._just_inside(diffusion, points[:, count:])[rule.box]
+        conductivity = np.where(is_stranded[rule.box] & (conductivity > CONTRAST * at_centres), 0.0, conductivity)
+        conductivity = np.where((rule.means(conductivity) > 0)[rule.box], conductivity, 1.0)
+        resistance = (abs(derivative) + abs(value) * self.grid.spacing[self.side // 2] / 2)[:count]
+        with np.errstate(all="ignore"):
+            return conductivity / resistance, signs[:count] * signs[count:][rule.box]
+
+    def _ends_held_part(self, wall: Wall, faces: Indices, rule: Rule) -> Mask:
+        """The faces in which a Dirichlet part ends that the face centres see.
+
+        They keep their point values: the flux is singular there, so that a mean of it would gain no order.
+        """
+        derivative, axis = evaluator(wall.derivative, {}), self.side // 2
+        is_held = derivative(rule.points, rule.box) == 0
+        is_mixed = (np.bincount(rule.box, is_held) > 0) & (np.bincount(rule.box, ~is_held) > 0)
+        seen = []
+        for step in product(*((0,) if each == axis else (-1, 0, 1) for each in range(self.grid.dimension))):
+            points = np.array([self.grid.centres(each, self.cells[faces, each] + by) for each, by in enumerate(step)])
+            seen.append(derivative(moved(points, axis, rule.points[axis, 0]), faces) == 0)
+        return np.asarray(is_mixed & np.any(seen, axis=0) & ~np.all(seen, axis=0))
+
+    def averaged(self, term: Term, wall: Wall, diffusion: Term, values: Floats, given: Mapping[str, Floats]) -> Floats:
+        """The point `values` of one of the wall's terms, or of a slope of one, with means where they jump."""
+        terms = [wall.equals, wall.value, wall.derivative]
+        if not any(map(jump_sets, terms)):
+            return values
+        for faces, rule in reused(self, None, [*terms, diffusion], lambda: self._rules(wall, diffusion)):
+            on_faces = {name: array[faces] for name, array in given.items()}
+            evaluate = evaluator(term, on_faces)
+            kind_jumps = rule.jumps(evaluator(wall.value, {})) | rule.jumps(evaluator(wall.derivative, {}))
+            jumps = kind_jumps | rule.jumps(evaluate)
+            if wall.derivative.form.has_jumps:
+                jumps &= ~self._ends_held_part(wall, faces, rule)
+            if not jumps.any():
+                continue
+            at_points = evaluate(rule.points, rule.box)
+            if not wall.equals.follows_unknowns:
+                term.checked(np.where(jumps[rule.box], at_points, 0.0), list(rule.points))
+            # Where the data alone jump, their background must still balance the point values of the other two terms.
+            bend = background_bend(term, rule, np.mean(self._boxes(), axis=0)[:, faces], on_faces)
+            at_points = np.where(kind_jumps[rule.box], at_points, at_points - bend)
+            sizes, signs = self._weights(wall, diffusion, faces, rule)
+            means = replace(rule, weights=rule.weights * sizes).means(signs * at_points)
+            values = np.broadcast_to(values, len(self.cells)).copy()
+            values[faces[jumps]] = means[jumps]
+        return values
+
+    def coating(self, diffusion: Term) -> Floats | float:
+        """The diffusion between each face and its cell's centre, over that at the face itself, where it jumps between.
+
+        A face's flux is computed with the first, but a condition's du/dn is that in the second.
+        """
+        if diffusion.follows_unknowns or not (sets := jump_sets(diffusion)):
+            return 1.0
+        frame, axis, upper = Frame(self.grid, diffusion.scope.scalars), self.side // 2, bool(self.side % 2)
+        sets = tuple(each for each in sets if axis in frame.axes_of(each))
+        faces = np.flatnonzero(frame.may_be_cut(sets, *corners(self.grid, as_boxes(self.cells))))
+        if not len(faces):
+            return 1.0
+        evaluate = evaluator(diffusion, stand_ins(diffusion, len(faces)))
+        half, skin = (HalfCells.of(diffusion, frame, axis, self.cells[faces], upper, reach) for reach in (1.0, 0.0))
+        jumps: Mask = half.rule.jumps(evaluate)
+        inside, at_face = half.means(diffusion, evaluate, jumps), skin.means(diffusion, evaluate, jumps)
+        ratios = np.ones(len(self.cells))
+        ratios[faces] = np.divide(inside, at_face, out=np.ones(len(faces)), where=jumps & (inside > 0) & (at_face > 0))
+        return ratios
