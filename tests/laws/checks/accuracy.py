@@ -12,7 +12,7 @@ from laws.trial import Miss, worst
 ORDER_MARGIN = 0.4
 MOST_WORK = 2_000_000  # cells times steps
 MOST_HALVINGS = 4
-ROUND_OFF_ERROR = 1e-9
+ROUND_OFF_ERROR = 1e-10  # below this, the error on the next mesh would be that of the solver
 
 
 def _error(problem, answer):
