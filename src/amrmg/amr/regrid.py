@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from amrmg.amr.clustering import cluster
 from amrmg.amr.rebalance import Costs, rebalanced
 from amrmg.amr.tiles import as_runs, tagged_runs, tiles_of, touching
-from amrmg.fields.storage import Storage, storage_of
+from amrmg.fields.storage import Storage, keep_spaces, storage_of
 from amrmg.geometry.algebra import wrap
 from amrmg.geometry.boxes import Boxes, Vector, coarsen, grow, intersect, no_boxes, vector, whole
 from amrmg.kernels.tables import OWN
@@ -154,4 +154,6 @@ class _Rules:
 def _assemble(old: Hierarchy, layouts: Sequence[LevelLayout]) -> Hierarchy:
     require_representable(old.domain, old.ratio, len(layouts) - 1)
     require_room_for_cells(old.comm, sum(count_cells(layout.boxes) for layout in layouts))
-    return from_layouts(MeshSettings(old.domain, old.ratio, old.max_box, old.partitioner), layouts, old.comm)
+    new = from_layouts(MeshSettings(old.domain, old.ratio, old.max_box, old.partitioner), layouts, old.comm)
+    keep_spaces(old, new)
+    return new

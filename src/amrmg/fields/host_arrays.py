@@ -122,7 +122,7 @@ class HostCopy:
             arrays[number][within] = buffered
 
 
-_KNOWN: WeakKeyDictionary[Layout, dict[int | None, HostCopy]] = WeakKeyDictionary()
+_KNOWN: WeakKeyDictionary[Hierarchy, dict[tuple[Layout, int | None], HostCopy]] = WeakKeyDictionary()
 
 
 def copy_host_arrays(
@@ -141,8 +141,8 @@ def copy_host_arrays(
     for axis, component in enumerate(components):
         face_axis = axis if on_faces else None
         for host, layout, values, level in zip(mesh.host_levels, layouts, component, checked, strict=True):
-            plans = _KNOWN.setdefault(layout, {})
-            if face_axis not in plans:
-                plans[face_axis] = HostCopy(host, layout, face_axis)
-            copy = plans[face_axis].store if to_host else plans[face_axis].load
+            plans = _KNOWN.setdefault(mesh, {})
+            if (layout, face_axis) not in plans:
+                plans[layout, face_axis] = HostCopy(host, layout, face_axis)
+            copy = plans[layout, face_axis].store if to_host else plans[layout, face_axis].load
             copy([entry[axis] for entry in level], layout, values)

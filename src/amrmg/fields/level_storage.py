@@ -1,4 +1,4 @@
-"""What all fields on one level share: the layout, the ghost exchange and the flags of cells."""
+"""One level within its hierarchy: its space, and the flags that tell which of its cells finer ones cover."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import Pairing, regions_in, side_slabs
+from amrmg.fields.pairing import regions_in
+from amrmg.fields.space import Space
 from amrmg.geometry.boxes import Boxes, Vector, grow, intersect
 from amrmg.geometry.search import periodic_overlaps
 from amrmg.kernels.compiled import Bytes, Doubles
@@ -28,11 +29,9 @@ def flag_under(layout: Layout, flags: Bytes, boxes: Boxes, keep: int, raised: in
 class LevelStorage:
     """`covered` lists the cells under the next finer level of the composite grid, whose levels differ by `ratio`."""
 
-    def __init__(self, layout: Layout, covered: Boxes, ratio: Vector) -> None:
-        self.layout, self.covered, self.ratio = layout, covered, ratio
-        self.neighbours = Pairing(layout, layout)
-        self.ghost_slabs = side_slabs(layout.grid.dimension, int(layout.ghosts[0]))
-        self.exchange = self.neighbours.plan(self.ghost_slabs)
+    def __init__(self, space: Space, covered: Boxes, ratio: Vector) -> None:
+        self.space, self.layout, self.exchange = space, space.layout, space.exchange
+        self.covered, self.ratio = covered, ratio
 
     def share_ghosts(self, array: Doubles) -> None:
         self.exchange.run(array, array)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import weakref
+from collections.abc import Mapping
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -10,6 +12,7 @@ import numpy as np
 from amrmg.fields.grid import Grid
 from amrmg.fields.layout import Layout
 from amrmg.fields.level_storage import LevelStorage
+from amrmg.fields.space import Space
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.algebra import merge
 from amrmg.geometry.boxes import coarsen, no_boxes
@@ -20,16 +23,26 @@ class Storage:
     first = 0  # the level of the first layout
     below: Transfer | None = None  # leads from there to the level under it
 
-    def __init__(self, mesh: Hierarchy, ghosts: int) -> None:
-        self.comm, self.ghosts = mesh.comm, ghosts
+    def __init__(self, mesh: Hierarchy, ghosts: int, kept: Mapping[int, Space]) -> None:
+        """`kept` has the spaces of the levels that an earlier mesh had too."""
+        self.mesh, self.comm, self.ghosts = weakref.ref(mesh), mesh.comm, ghosts
         self.ratios = [level.ratio for level in mesh.levels]
         self.layouts: list[Layout] = []
         self.block_of_patch = []
+        self.spaces = dict(kept)  # by level, as far as they have been needed
         for level in mesh.levels:
             blocks, owners, block_of_patch = merge(level.boxes, level.owners)
             grid = Grid(mesh.domain, np.array(level.shape), np.array(level.spacing), np.ones(3))
-            self.layouts.append(Layout(mesh.comm, grid, blocks, owners, ghosts))
+            is_kept = level.index in kept
+            self.layouts.append(
+                kept[level.index].layout if is_kept else Layout(mesh.comm, grid, blocks, owners, ghosts)
+            )
             self.block_of_patch.append(block_of_patch)
+
+    def _space(self, number: int) -> Space:
+        if self.first + number not in self.spaces:
+            self.spaces[self.first + number] = Space(self.layouts[number])
+        return self.spaces[self.first + number]
 
     @property
     def whole(self) -> Storage:
@@ -41,30 +54,52 @@ class Storage:
         covered = [
             coarsen(layout.boxes, ratio) for layout, ratio in zip(self.layouts[1:], self.ratios[1:], strict=True)
         ]
-        return [LevelStorage(*pair, self.ratios[-1]) for pair in zip(self.layouts, [*covered, no_boxes()], strict=True)]
+        return [
+            LevelStorage(self._space(number), boxes, self.ratios[-1])
+            for number, boxes in enumerate([*covered, no_boxes()])
+        ]
 
     @cached_property
     def transfers(self) -> list[Transfer]:
         """Number n joins level n + 1 to level n."""
-        return [Transfer(*step) for step in zip(self.layouts[1:], self.layouts, self.ratios[1:], strict=False)]
+        return [
+            self._space(number).transfer_to(self.layouts[number - 1], self.ratios[number])
+            for number in range(1, len(self.layouts))
+        ]
 
 
 class LevelRange(Storage):
     """The levels `first` to `last` of a storage, as if no finer ones existed."""
 
     def __init__(self, whole: Storage, first: int, last: int) -> None:
-        self.comm, self.ghosts, self.first = whole.comm, whole.ghosts, first
+        self.mesh, self.comm, self.ghosts, self.spaces = whole.mesh, whole.comm, whole.ghosts, whole.spaces
+        self.first = first
         self.ratios, self.layouts = whole.ratios[first : last + 1], whole.layouts[first : last + 1]
         self.block_of_patch = whole.block_of_patch[first : last + 1]
         self.transfers = whole.transfers[first:last]
         self.below = whole.transfers[first - 1] if first else None
 
 
+# Both by mesh and width of ghosts.
 _KNOWN: WeakKeyDictionary[Hierarchy, dict[int, Storage]] = WeakKeyDictionary()
+_KEPT: WeakKeyDictionary[Hierarchy, dict[int, dict[int, Space]]] = WeakKeyDictionary()
 
 
 def storage_of(mesh: Hierarchy, ghosts: int = 1) -> Storage:
     by_ghosts = _KNOWN.setdefault(mesh, {})
     if ghosts not in by_ghosts:
-        by_ghosts[ghosts] = Storage(mesh, ghosts)
+        by_ghosts[ghosts] = Storage(mesh, ghosts, _KEPT.get(mesh, {}).pop(ghosts, {}))
     return by_ghosts[ghosts]
+
+
+def keep_spaces(old: Hierarchy, new: Hierarchy) -> None:
+    """Hand the spaces of the levels that a regrid left alone on to the new mesh."""
+    unchanged = [
+        was.index
+        for was, now in zip(old.levels, new.levels, strict=False)
+        if np.array_equal(was.boxes, now.boxes) and np.array_equal(was.owners, now.owners)
+    ]
+    _KEPT[new] = {
+        ghosts: {level: storage.spaces[level] for level in unchanged if level in storage.spaces}
+        for ghosts, storage in _KNOWN.get(old, {}).items()
+    }

@@ -1,11 +1,16 @@
-"""Layouts for the grids that only the solver sees: below level 0, and under the patches of a refined level."""
+"""The grids that only the solver sees: below level 0, and under the patches of a refined level."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from amrmg.fields.grid import Grid
 from amrmg.fields.layout import Layout
+from amrmg.fields.space import Space
+from amrmg.fields.transfer import Transfer
 from amrmg.geometry.algebra import disjoint, merge, subtract
 from amrmg.geometry.boxes import Boxes, Indices, Vector, coarsen, extents, intersect, nonempty, refine, whole
 
@@ -31,7 +36,7 @@ def _layout(fine: Layout, grid: Grid, boxes: Boxes, owners: Indices) -> Layout:
     return Layout(fine.comm, grid, blocks, block_owners, int(fine.ghosts[0]))
 
 
-def whole_domain(fine: Layout, ratio: Vector, *, one_block: bool) -> Layout:
+def _whole_domain(fine: Layout, ratio: Vector, *, one_block: bool) -> Layout:
     """A coarser grid over the domain, cut at even indices, on fewer ranks once it is small."""
     grid = fine.grid.coarsened(ratio)
     wanted = 1 if one_block else max(int(grid.shape.prod()) // _CELLS_PER_RANK, 1)
@@ -45,7 +50,7 @@ def whole_domain(fine: Layout, ratio: Vector, *, one_block: bool) -> Layout:
     return _layout(fine, grid, boxes[kept], fine.owners[kept])
 
 
-def under_patches(fine: Layout, ratio: Vector, alignment: Vector) -> Layout:
+def _under_patches(fine: Layout, ratio: Vector, alignment: Vector) -> Layout:
     """A coarser grid under a level's blocks, without the cells at its rim that `alignment` cannot group."""
     grid = fine.grid.coarsened(ratio)
     boxes, owners = coarsen(fine.boxes, ratio), fine.owners
@@ -58,3 +63,34 @@ def under_patches(fine: Layout, ratio: Vector, alignment: Vector) -> Layout:
         boxes, kept = subtract(around, aligned(subtract(around, boxes)[0]))
         owners = owners[origin[kept]]
     return _layout(fine, grid, boxes, owners)
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseGrid:
+    """The space of the `fine` layout keeps it, for every solver on that level."""
+
+    fine: Layout
+    layout: Layout
+    ratio: Vector
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.layout)
+
+    @cached_property
+    def transfer(self) -> Transfer:
+        return Transfer(self.fine, self.layout, self.ratio)
+
+
+def whole_domain(fine: Space, ratio: Vector, *, one_block: bool) -> CoarseGrid:
+    def build() -> CoarseGrid:
+        return CoarseGrid(fine.layout, _whole_domain(fine.layout, ratio, one_block=one_block), ratio)
+
+    return fine.derived(("whole domain", *ratio.tolist(), bool(one_block)), build)
+
+
+def under_patches(fine: Space, ratio: Vector, alignment: Vector) -> CoarseGrid:
+    def build() -> CoarseGrid:
+        return CoarseGrid(fine.layout, _under_patches(fine.layout, ratio, alignment), ratio)
+
+    return fine.derived(("under patches", *ratio.tolist(), *alignment.tolist()), build)

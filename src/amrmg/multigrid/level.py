@@ -34,7 +34,7 @@ class Correction:
         self.stencil = Stencil(operator, dtype, wide)
         self.e: Reals = self.layout.zeros(dtype)
         self.r: Reals = self.layout.zeros(dtype)
-        self.exchange = operator.storage.exchange
+        self.space, self.exchange = operator.storage.space, operator.storage.exchange
         self.unit = 1.0
         self.settings = np.zeros(sweeps.SLOTS + 1, dtype=np.int64)
         self.settings[[sweeps.DIMENSION, sweeps.WIDTH]] = operator.dimension, self.stencil.width
@@ -111,7 +111,7 @@ class Link(Sweeper):
         self.coarse, self.transfer = coarse, transfer
         interface = fine.operator.interface
         self.interface = interface if interface and interface.transfer is transfer else None
-        self._to_coarse = self.interface.residual_to_coarse if self.interface else transfer.to_coarse
+        self._to_coarse = self.interface.shared.residual_to_coarse if self.interface else transfer.to_coarse
         dtype = fine.e.dtype
         self._parents = transfer.footprint.blocks
         # Two footprints, since the outgoing one must keep zeros in the ghosts that no flux lands on.
@@ -149,7 +149,7 @@ class Link(Sweeper):
         """Correct the coarse right-hand side for the fluxes of both levels' current corrections."""
         if self.interface:
             self._match_fluxes(self.interface, with_coarse=True)
-            self.interface.rim_to_coarse.run(self._outgoing, self.coarse.r)
+            self.interface.shared.rim_to_coarse.run(self._outgoing, self.coarse.r)
 
     def fetch_correction(self) -> None:
         """Before a PROLONG stage: bring the coarse correction here, and into the ghosts at open faces."""

@@ -19,7 +19,7 @@ from amrmg.multigrid.waves import March
 
 def _march(sweeper: Sweeper, signs: Vector) -> March:
     storage = sweeper.fine.operator.storage
-    return March(storage.layout, storage.neighbours, signs)
+    return March(storage.layout, storage.space.neighbours, signs)
 
 
 def _arrays(level: Correction) -> tuple[Doubles, Doubles, Doubles]:

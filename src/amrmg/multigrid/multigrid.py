@@ -10,12 +10,12 @@ from functools import partial
 import numpy as np
 
 from amrmg.equations.terms import Terms
-from amrmg.fields.layout import Layout
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Vector, no_boxes
 from amrmg.multigrid import coarse_grids
 from amrmg.multigrid.bottom import DirectSolver
+from amrmg.multigrid.coarse_grids import CoarseGrid
 from amrmg.multigrid.cycle import Cycle, Step
 from amrmg.multigrid.islands import Islands, has_jumps
 from amrmg.multigrid.level import Correction, Link, Sweeper
@@ -161,15 +161,14 @@ class Multigrid:
             fine, coarse, transfer, firmness / (firmness + 2 * cells * (1 - firmness)), self.method.follows_jumps
         )
 
-    def _derive(self, fine: Correction, layout: Layout, ratio: Vector, name: str) -> Link:
+    def _derive(self, fine: Correction, grid: CoarseGrid, name: str) -> Link:
         """A link to a new grid whose coefficients are averages of the fine ones."""
-        beyond = fine.operator.sides.ratio / ratio
-        storage = LevelStorage(layout, no_boxes(), np.maximum(beyond, 1).astype(np.int64))
+        beyond, transfer = fine.operator.sides.ratio / grid.ratio, grid.transfer
+        storage = LevelStorage(grid.space, no_boxes(), np.maximum(beyond, 1).astype(np.int64))
         operator = LevelOperator(name, storage, beyond, fine.operator.threads)
         operator.sides.is_auxiliary = True
-        with layout.comm.together():
+        with grid.layout.comm.together():
             operator.set_coefficients(self.terms, sample=False)
-        transfer = Transfer(fine.layout, layout, ratio)
         if self.method.traits.patchy:
             operator.sides.take_wall_kinds(fine.operator.sides, transfer)
         self._derived.append(self._link(fine, self._correction(operator), transfer))
@@ -186,7 +185,7 @@ class Multigrid:
             ratio = _halving(() if small else self.method.coarsened_axes(grid, self.axes))
             last = grid.coarsened(ratio).shape.prod() <= self.method.bottom_cells
             link = self._derive(
-                level, coarse_grids.whole_domain(level.layout, ratio, one_block=last), ratio, str(-1 - len(steps))
+                level, coarse_grids.whole_domain(level.space, ratio, one_block=last), str(-1 - len(steps))
             )
             steps.insert(0, self._step(link, self.axes))
             level = link.coarse
@@ -210,9 +209,7 @@ class Multigrid:
         if ratio.max() <= 2:
             return self._step(link, self.axes)
         half, level = np.maximum(ratio // 2, 1), link.fine
-        inner = self._derive(
-            level, coarse_grids.under_patches(level.layout, half, _halving(())), half, f"{level.name}/2"
-        )
+        inner = self._derive(level, coarse_grids.under_patches(level.space, half, _halving(())), f"{level.name}/2")
         cycle = self._auxiliary_cycle([self._step(inner, self.axes)], inner.coarse, _halved(ratio), self.axes)
         return Step(link, InTurn(link, [cycle]), (1, 1))
 
@@ -232,10 +229,10 @@ class Multigrid:
             boxes = level.layout.boxes
             if ((boxes % ratio != 0) & (boxes != grid.shape)).any():
                 ratio = _halving(())  # first onto blocks that can be halved
-            layout = coarse_grids.under_patches(level.layout, ratio, _halving(axes))
-            if not len(layout.boxes):
+            coarser = coarse_grids.under_patches(level.space, ratio, _halving(axes))
+            if not len(coarser.layout.boxes):
                 break
-            link = self._derive(level, layout, ratio, level.name.rstrip("'") + "'")
+            link = self._derive(level, coarser, level.name.rstrip("'") + "'")
             steps.insert(0, self._step(link, axes))
             level = link.coarse
         return self._auxiliary_cycle(steps, level, (), axes)

@@ -56,11 +56,11 @@ class PatchMultigrid(Multigrid):
             ratio = np.array([1 + (axis in self.method.coarsened_axes(grid, self.axes)) for axis in range(3)])
             if ((boxes % ratio != 0) & (boxes != grid.shape)).any():
                 ratio = ones  # first onto blocks that can be halved
-            layout = coarse_grids.under_patches(level.layout, ratio, pairs)
-            last = not len(layout.boxes) or layout.grid.shape.max() == 1
+            coarser = coarse_grids.under_patches(level.space, ratio, pairs)
+            last = not len(coarser.layout.boxes) or coarser.layout.grid.shape.max() == 1
             if last:
-                layout = coarse_grids.under_patches(level.layout, ratio, ones)
-            link = self._derive(level, layout, ratio, level.name.rstrip("'") + "'")
+                coarser = coarse_grids.under_patches(level.space, ratio, ones)
+            link = self._derive(level, coarser, level.name.rstrip("'") + "'")
             steps.insert(0, self._step(link, self.axes))
             level = link.coarse
         return steps

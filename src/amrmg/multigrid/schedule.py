@@ -53,8 +53,8 @@ def _nonempty(tiles: Table) -> Table:
 class Scheduler:
     def __init__(self, storage: LevelStorage, shares: Sequence[Table], ratio: Vector, cell_bytes: int) -> None:
         self.layout, self.shares, self.ratio, self.cell_bytes = storage.layout, shares, ratio, cell_bytes
-        layout, neighbours = self.layout, storage.neighbours
-        pair, side, _ = neighbours.meetings(storage.ghost_slabs, interior)
+        layout, neighbours = self.layout, storage.space.neighbours
+        pair, side, _ = neighbours.meetings(storage.space.ghost_slabs, interior)
         own = layout.owners[neighbours.first[pair]] == layout.comm.rank
         block, side = layout.local(neighbours.first[pair[own]]), side[own]
         self.joined = np.zeros((len(layout.mine), 2, 3), dtype=bool)

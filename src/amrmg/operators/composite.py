@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from copy import deepcopy
 from itertools import pairwise
 
 from amrmg.equations.terms import Term, Terms
@@ -12,9 +11,8 @@ from amrmg.errors import InputError
 from amrmg.fields.activity import extend_into_inactive
 from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, copy_values
-from amrmg.fields.storage import Storage, storage_of
+from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Doubles, Reals
-from amrmg.kernels.simd import pad
 from amrmg.operators.given import take_cells, take_faces
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.sampling import face_key
@@ -22,7 +20,7 @@ from amrmg.parallel.profile import Profile
 
 
 def _require_on_mesh(field: Field | FaceField, storage: Storage) -> None:
-    if not any(layout is storage.layouts[0] for layout in storage_of(field.mesh, storage.ghosts).layouts):
+    if storage.mesh() is not field.mesh:
         raise InputError("a Field in an equation must live on the mesh that the equation is solved on")
 
 
@@ -42,19 +40,6 @@ class CompositeOperator:
             LevelOperator(str(storage.first + number), level, storage.ratios[number], threads, transfers[number])
             for number, level in enumerate(storage.levels)
         ]
-
-    def twin(self) -> CompositeOperator:
-        """An independent operator on the same mesh, sooner than by building one. Call before setting anything."""
-        shared: list[object] = [self.storage, self.comm, *self.storage.transfers]
-        for level in self.levels:
-            shared += [level.storage, level.layout, level.shares]
-            if interface := level.interface:
-                shared += [interface.rim_from_coarse, interface.rim_to_coarse, interface.residual_to_coarse]
-                shared += [interface.coarse_source, interface.mismatch]
-        memo = {id(each): each for each in shared}
-        for level in self.levels:  # a plain copy would lose the padding
-            memo |= {id(array): pad(array) for array in (level.low, level.high, level.reaction, level.sides.outside)}
-        return deepcopy(self, memo)
 
     def set_fields(self, fields: Mapping[str, Field | FaceField], diffusion: Sequence[Term]) -> None:
         """Take copies of the fields that terms refer to."""
@@ -129,13 +114,13 @@ def composite_residual(
             level.gather(levels[number - 1].u if number else below)
         if finer:
             with profile.section(level.name, "flux matching"):
-                finer.coarse_source.take(level.source)
-                finer.rim_to_coarse.run(finer.mismatch, level.source)
+                finer.shared.coarse_source.take(level.source)
+                finer.shared.rim_to_coarse.run(finer.shared.mismatch, level.source)
         with profile.section(level.name, "residual"):
             largest = max(largest, level.residual(out[number], scale, is_finest=finer is None))
         with profile.section(level.name, "flux matching"):
             if finer:
-                finer.coarse_source.restore(level.source)
+                finer.shared.coarse_source.restore(level.source)
             finer = level.interface
             if finer:
                 level.match_fluxes(finer)

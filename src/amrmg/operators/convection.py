@@ -45,7 +45,9 @@ class Convection:
         self.remainder = layout.zeros()
         self.blocked: BlockedUpwind | None = None
         # Beyond a neighbour that is one cell thick, the second ghost is that neighbour's first.
-        self._second_ghosts = storage.neighbours.plan(side_slabs(self.dimension, 2, -1), side_slabs(self.dimension, 1))
+        self._second_ghosts = storage.space.neighbours.plan(
+            side_slabs(self.dimension, 2, -1), side_slabs(self.dimension, 1)
+        )
         # On a wall, u is keep*(the cell inside) + lean*(its rise over the next cell) + take*(the datum).
         self._keep, self._lean, self._take = np.zeros((3, len(sides.cells)))
         self._on_face, self._outward, self._inflow = np.zeros((3, len(sides.cells)))
@@ -101,8 +103,10 @@ class Convection:
         upstream = np.repeat((footprint[near] - footprint[far]) / 2, table[:, FACES])
         if self.blocked:
             upstream[self.blocked.beyond] = 0
-        between = (inside - outside) / np.repeat(1 + interface.fineness, table[:, FACES])
-        return np.asarray(outside + np.where(np.repeat(interface.usable[far], table[:, FACES]), upstream, between))
+        between = (inside - outside) / np.repeat(1 + interface.shared.fineness, table[:, FACES])
+        return np.asarray(
+            outside + np.where(np.repeat(interface.shared.usable[far], table[:, FACES]), upstream, between)
+        )
 
     def subtract(self, shares: list[Table], u: Doubles, source: Doubles, skipped: int) -> Doubles:
         """source - convection. Needs the values outside the sides, and overwrites their ghosts."""
@@ -131,7 +135,7 @@ class Convection:
     def _deliver(self, interface: Interface, carried: Floats, mismatch: Reals) -> None:
         table = interface.coarse_faces
         if len(table):
-            flux = interface.aperture * self._outward[self.sides.open] * carried
+            flux = interface.shared.aperture * self._outward[self.sides.open] * carried
             mismatch[table[:, COARSE_CELL]] += np.add.reduceat(flux, table[:, FIRST_FACE])
 
     def match_fluxes(self, interface: Interface, u: Doubles) -> None:
@@ -139,7 +143,7 @@ class Convection:
         table, chosen = interface.coarse_faces, self.sides.open
         coarse = np.repeat(interface.transfer.scratch[table[:, COARSE_CELL]], table[:, FACES])
         values = np.where(self._outward[chosen] > 0, self._upwind(u), self._on_face[chosen])
-        self._deliver(interface, values - coarse, interface.mismatch)
+        self._deliver(interface, values - coarse, interface.shared.mismatch)
 
     def match_correction(
         self, interface: Interface, e: Reals, coarse: Reals | None, mismatch: Reals, factor: float

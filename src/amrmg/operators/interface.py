@@ -4,89 +4,41 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.equations.terms import Term
 from amrmg.fields.grid import Floats
-from amrmg.fields.level_storage import flag_under
-from amrmg.fields.pairing import grown, side_slabs, with_last_face
 from amrmg.fields.reductions import is_uniform
 from amrmg.fields.transfer import Transfer
-from amrmg.geometry.boxes import Boxes
 from amrmg.kernels import sides as kernels
 from amrmg.kernels.compiled import Doubles, Reals
-from amrmg.kernels.regions import flag_regions
 from amrmg.kernels.sides import ACROSS, ALONG, COARSE_CELL, FACES, FIRST_FACE, FIRST_TERM, INWARD, TERMS
 from amrmg.kernels.simd import LANES, pad
 from amrmg.kernels.surveys import keep_same_medium
-from amrmg.kernels.tables import STRIDE
 from amrmg.operators import jumps
 from amrmg.operators.layered import NO_SHIFTS, CoarseCells, Shifts, meet_planes
+from amrmg.operators.side_table import TANGENTS
 from amrmg.operators.sides import Sides
 from amrmg.operators.tangential import OFFSETS, REACH, interpolation_terms
-from amrmg.parallel.copy_plan import CopyPlan, Snapshot
 from amrmg.rough.averages import jump_sets
 from amrmg.rough.barriers import are_parted
 
-_TANGENTS = ((1, 2), (0, 2), (0, 1))
-
 
 class Interface:
-    """`coarse_faces` has a row per coarse face; the columns are named in the kernels."""
+    """One operator's interpolation and conductances. `coarse_faces` is the `table` of `shared`, with its own terms."""
 
     def __init__(self, transfer: Transfer, sides: Sides) -> None:
         self.transfer, self.sides = transfer, sides
-        footprint, ratio = transfer.footprint, transfer.ratio
-        dimension = footprint.grid.dimension
-        self.usable = footprint.zeros(np.uint8)
-        flag_regions(transfer.from_coarse.incoming, self.usable, 0, 1)
-        flag_under(footprint, self.usable, footprint.boxes, 0, 0, ghosts=True)
-        tables, fineness = [np.empty((0, 8), dtype=np.int64)], [np.empty(0)]
-        self.aperture = np.empty(sides.open.stop)
-        self._cells: dict[int, NDArray[np.int64]] = {}
-        for side, span in sides.open_spans.items():
-            axis, outward = side >> 1, 1 if side & 1 else -1
-            children = int(ratio.prod() // ratio[axis])
-            first = np.arange(span.start, span.stop, children)
-            block, cells = sides.block[first], sides.index[first] // ratio
-            cells[:, axis] += outward
-            strides = footprint.blocks[block, STRIDE : STRIDE + 3]
-            table = np.zeros((len(first), 8), dtype=np.int64)
-            table[:, COARSE_CELL], table[:, INWARD] = footprint.address(block, cells), -outward * strides[:, axis]
-            table[:, [ALONG, ACROSS]] = strides[:, _TANGENTS[axis]]
-            table[:, FIRST_FACE], table[:, FACES] = first, children
-            tables.append(table)
-            fineness.append(np.full(len(first), 1 / ratio[axis]))
-            self._cells[side] = cells
-            *areas, volume = footprint.grid.measures(axis, cells[:, axis])
-            self.aperture[span] = np.repeat(areas[outward < 0] / volume, children)
-            for tangent in _TANGENTS[axis]:
-                self.aperture[span] *= transfer.shares_along(tangent, sides.index[span, tangent])
-        self.coarse_faces, self.fineness = np.concatenate(tables), np.concatenate(fineness)
+        self.shared = sides.table.coarse_faces(transfer)
+        self.coarse_faces = self.shared.table.copy()
         self.conductance = np.empty(sides.open.stop)
-        self.mismatch = footprint.zeros()
-        self.rim_from_coarse = transfer.pairing.plan(side_slabs(dimension, 2, 1, footprint.ghosts))
-        self.rim_to_coarse = transfer.pairing.plan(side_slabs(dimension, 1), to_far=True, adds_from=0)
-        self.coarse_source = Snapshot(self.rim_to_coarse)
-        self._faces_from_coarse: dict[int, CopyPlan] = {}
         self._given: dict[str, Doubles] = {}  # coarse values of the fields that the diffusion refers to
         self._squares: dict[tuple[int, bool], NDArray[np.int64]] = {}
         self.reachable: NDArray[np.int64] | None = None  # patterns of the cells that no blocked face cuts off
         self._had_layers, self._shifts = False, NO_SHIFTS
         self._patterns: list[NDArray[np.int64]] | None = None
-
-    @cached_property
-    def residual_to_coarse(self) -> CopyPlan:
-        """Copies the footprint and adds its ghosts, in one message."""
-        slabs = side_slabs(self.transfer.fine.grid.dimension, 1)
-
-        def parts(boxes: Boxes) -> Boxes:
-            return np.concatenate([boxes[:, None], slabs(boxes)], axis=1)
-
-        return self.transfer.pairing.plan(parts, to_far=True, adds_from=1)
 
     def fetch(self, key: str, coarse: Doubles, face_axis: int | None) -> None:
         """Bring a field's coarse cells, or its faces normal to an axis, to the open faces. Collective."""
@@ -95,36 +47,25 @@ class Interface:
             self._given[key] = transfer.footprint.zeros()
         values = self._given[key]
         values.fill(np.nan)  # stays wherever the coarse level has no cell
-        if face_axis is None:
-            self.rim_from_coarse.run(coarse, values)
-        else:
-            if face_axis not in self._faces_from_coarse:
-                plan = transfer.pairing.plan(grown(transfer.footprint.ghosts), with_last_face(face_axis))
-                self._faces_from_coarse[face_axis] = plan
-            self._faces_from_coarse[face_axis].run(coarse, values)
+        plan = self.shared.rim_from_coarse if face_axis is None else self.shared.faces_from_coarse(face_axis)
+        plan.run(coarse, values)
         self.sides.beyond[key] = values[_places(table, on_faces=face_axis is not None)].repeat(table[:, FACES])
-
-    @cached_property
-    def _uncovered_patterns(self) -> NDArray[np.int64]:
-        table = self.coarse_faces
-        usable = self.usable[table[:, [COARSE_CELL]] + table[:, [ALONG, ACROSS]] @ OFFSETS.T] != 0
-        return np.asarray(usable @ (1 << np.arange(len(OFFSETS))))
 
     def _usable_patterns(self, diffusion: Sequence[Term]) -> list[NDArray[np.int64]]:
         patterns, start = [], 0
-        for side, cells in self._cells.items():
+        for side, cells in self.shared.cells.items():
             rows = slice(start, start := start + len(cells))
-            patterns.append(self._uncovered_patterns[rows].copy())
+            patterns.append(self.shared.uncovered_patterns[rows].copy())
             if self.reachable is not None:
                 patterns[-1] &= self.reachable[rows]
-            for term in dict.fromkeys(diffusion[axis] for axis in _TANGENTS[side >> 1] if axis < len(diffusion)):
+            for term in dict.fromkeys(diffusion[axis] for axis in TANGENTS[side >> 1] if axis < len(diffusion)):
                 # Of a FaceField, the faces parallel to this one lie within the layers that cross it.
                 keys = self.sides.field_keys(term, side >> 1)
                 if keys is not None:
                     given = {name: self._around(key, rows, on_faces=key != name) for name, key in keys.items()}
-                    values = self._on_squares(term, cells, _TANGENTS[side >> 1], given)
+                    values = self._on_squares(term, cells, TANGENTS[side >> 1], given)
                     keep_same_medium(values, jumps.STEEP, math.exp(jumps.NOTICEABLE), patterns[-1])
-            for way, axis in enumerate(_TANGENTS[side >> 1]):
+            for way, axis in enumerate(TANGENTS[side >> 1]):
                 if axis < len(diffusion) and jump_sets(diffusion[axis]):
                     patterns[-1] &= ~self._behind_layers(diffusion[axis], cells, axis, OFFSETS[:, way])
         return patterns
@@ -165,16 +106,18 @@ class Interface:
         self._had_layers = has_layers
         offsets, weights = [np.empty((0, 2), dtype=np.int64)], [np.empty((0, LANES))]
         start, terms, shifts = 0, 0, []
-        for side, wanted in zip(self._cells, self._patterns, strict=True):
-            tangents = _TANGENTS[side >> 1]
+        for side, wanted in zip(self.shared.cells, self._patterns, strict=True):
+            tangents = TANGENTS[side >> 1]
             rows = slice(start, start := start + len(wanted))
             table = self.coarse_faces[rows]
             patterns, which = np.unique(wanted, return_inverse=True)
             ratios = int(self.transfer.ratio[tangents[0]]), int(self.transfer.ratio[tangents[1]])
             found = [interpolation_terms(pattern, ratios) for pattern in patterns.tolist()]
             if has_layers:
-                is_open = self._uncovered_patterns[rows] & (-1 if self.reachable is None else self.reachable[rows])
-                grid, cells = self.transfer.coarse.grid, self._cells[side]
+                is_open = self.shared.uncovered_patterns[rows] & (
+                    -1 if self.reachable is None else self.reachable[rows]
+                )
+                grid, cells = self.transfer.coarse.grid, self.shared.cells[side]
                 beside = CoarseCells(grid, cells, table[:, FIRST_FACE], tangents, ratios, is_open, wanted)
                 by_row, side_shifts = beside.layered_terms(diffusion)
                 shifts.append(side_shifts)
@@ -207,7 +150,7 @@ class Interface:
         for side, span in self.sides.open_spans.items():
             values = diffusion[side >> 1]
             self.conductance[span] = (
-                self.aperture[span] * values[0 if is_uniform(values) else faces[span]] / spacing[side >> 1]
+                self.shared.aperture[span] * values[0 if is_uniform(values) else faces[span]] / spacing[side >> 1]
             )
         # The cell behind a blocked face may be inactive.
         self.sides.shifts = self._shifts.where(self.conductance[self._shifts.others] > 0)
@@ -227,7 +170,7 @@ class Interface:
             sides.gain,
             sides.outside,
             self.conductance,
-            self.fineness,
+            self.shared.fineness,
             u,
             footprint,
             mismatch,
@@ -240,7 +183,7 @@ class Interface:
         if len(faces := self.sides.shifts.faces):
             rows = self.coarse_faces[:, FIRST_FACE].searchsorted(faces, side="right") - 1
             fluxes = self.conductance[faces] * self.sides.ghost_shifts(u)
-            np.subtract.at(self.mismatch, self.coarse_faces[rows, COARSE_CELL], fluxes)
+            np.subtract.at(self.shared.mismatch, self.coarse_faces[rows, COARSE_CELL], fluxes)
 
 
 def _places(coarse_faces: NDArray[np.int64], *, on_faces: bool) -> NDArray[np.int64]:

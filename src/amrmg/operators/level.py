@@ -164,7 +164,7 @@ class LevelOperator:
         exchange, interface = self.storage.exchange, self.interface
         exchange.start(self.u)
         if interface and coarse is not None:
-            interface.rim_from_coarse.run(coarse, interface.transfer.scratch)
+            interface.shared.rim_from_coarse.run(coarse, interface.transfer.scratch)
             interface.interpolate(interface.transfer.scratch)
         exchange.finish(self.u, self.u)
 
@@ -180,7 +180,7 @@ class LevelOperator:
 
     def match_fluxes(self, interface: Interface) -> None:
         """Follows `residual`: work out what this level's fluxes add to the residual of the coarse cells around it."""
-        interface.match_fluxes(self.u, interface.transfer.scratch, interface.mismatch, 1.0, with_coarse=True)
+        interface.match_fluxes(self.u, interface.transfer.scratch, interface.shared.mismatch, 1.0, with_coarse=True)
         interface.match_shifts(self.u)
         if self.convection:
             self.convection.match_fluxes(interface, self.u)

@@ -20,17 +20,17 @@ from amrmg.equations.terms import Term, Wall
 from amrmg.errors import InputError
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.pairing import side_slabs
 from amrmg.fields.reductions import is_uniform
 from amrmg.fields.transfer import Transfer
-from amrmg.geometry.boxes import Indices, Vector, list_cells
+from amrmg.geometry.boxes import Vector
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.sides import fill_ghosts
 from amrmg.kernels.simd import padded
-from amrmg.kernels.tables import EXTENT, SHADED, SHARED, STRIDE
+from amrmg.kernels.tables import EXTENT, SHADED
 from amrmg.operators import jumps
 from amrmg.operators.layered import NO_SHIFTS
 from amrmg.operators.sampling import face_key
+from amrmg.operators.side_table import side_table
 from amrmg.rough.averages import jump_sets, reused
 from amrmg.rough.barriers import OpenFaces
 from amrmg.rough.frame import Frame, Mask, moved
@@ -50,41 +50,23 @@ class _Jumps(NamedTuple):
 
 
 class Sides:
-    """Arrays with one entry per face: open faces first, grouped by side and coarse face, then walls by side.
+    """One operator's closures, with an entry for each face of its `SideTable`.
 
     `ratio` is the width of the coarse cells beyond open faces, in this level's cells.
     """
 
     def __init__(self, storage: LevelStorage, ratio: Floats | Vector) -> None:
-        self.layout = layout = storage.layout
-        self.ratio = ratio
-        grid = layout.grid
-        slabs = side_slabs(grid.dimension, 0, 1)(layout.own_boxes).swapaxes(0, 1)
-        index, origin = list_cells(slabs.reshape(-1, 2, 3))
-        side, block = np.divmod(origin, max(len(layout.mine), 1))
-        axis, upper = side >> 1, side & 1
-        cells, steps = layout.address(block, index), layout.blocks[block, STRIDE + axis] * (2 * upper - 1)
-        exposed = np.flatnonzero(storage.flags[cells + steps] & SHARED == 0)
-        axis, upper, index = axis[exposed], upper[exposed], index[exposed]
-        is_wall = (index[np.arange(len(axis)), axis] == upper * (grid.shape[axis] - 1)) & (grid.period[axis] == 0)
-        first_child = layout.address(block[exposed], index & -np.maximum(ratio, 1).astype(np.int64))
-        group = side[exposed] + 6 * is_wall
-        order = np.argsort(group * 2 * layout.size + np.where(is_wall, 0, first_child), kind="stable")
-        chosen = exposed[order]
-        self.index, self.block, self.side = index[order], block[chosen], side[chosen]
-        self.cells, self.steps = cells[chosen], steps[chosen]
-        bounds = np.searchsorted(group[order], np.arange(13)).tolist()
-        spans = {
-            number: slice(*bounds[number : number + 2]) for number in range(12) if bounds[number] < bounds[number + 1]
-        }
-        self.open = slice(0, bounds[6])
-        self.open_spans = {number: span for number, span in spans.items() if number < 6}
-        self.wall_spans = {number - 6: span for number, span in spans.items() if number >= 6}
+        self.layout, self.ratio, grid = storage.layout, ratio, storage.layout.grid
+        self.table = table = side_table(storage, ratio)
+        self.index, self.block, self.side = table.index, table.block, table.side
+        self.cells, self.steps, self.faces = table.cells, table.steps, table.faces
+        self.open, self.open_spans, self.wall_spans = table.open, table.open_spans, table.wall_spans
+        self.wall_points = table.wall_points
         # Under a finer level the second cell inside holds no unknown. Only a host's own boxes can bring that about.
         self._lone = (storage.flags[self.cells - self.steps] & SHADED > 0) & (storage.flags[self.cells] & SHADED == 0)
         self.shifts = NO_SHIFTS
         self.blocked_inside: NDArray[np.bool_] | None = None  # whether a blocked face parts the two cells inside
-        count = len(chosen)
+        count = len(self.cells)
         self.outside = padded(count, np.float64)
         self.own, self.inner, self.gain = np.zeros((3, count))
         self.robin: dict[int, tuple[Floats, Floats]] = {}
@@ -97,15 +79,9 @@ class Sides:
         self.beyond: dict[str, Floats] = {}
         self._walls_from_cells: list[slice] = []
         self._normals: dict[tuple[int, int], list[Floats]] = {}
-        self._wall_points: dict[int, list[Floats]] = {}
         self._wall_faces = {side: WallFaces(grid, side, self.index[span]) for side, span in self.wall_spans.items()}
         self._diffusion: Sequence[Term] = ()
         self._jumps: dict[int, _Jumps] = {}
-
-    @cached_property
-    def faces(self) -> Indices:
-        """Where each face's coefficients are stored."""
-        return np.asarray(self.cells + np.maximum(self.steps, 0))
 
     def fill(self, u: Doubles) -> None:
         fill_ghosts(self.cells, self.steps, self.own, self.inner, self.gain, self.outside, u)
@@ -116,14 +92,6 @@ class Sides:
         """What each of the `shifts` adds to its face's ghost."""
         faces, others, weights = self.shifts
         return self.gain[faces] * weights * (u[self.cells[faces]] - u[self.cells[others]])
-
-    def wall_points(self, side: int) -> list[Floats]:
-        if side not in self._wall_points:
-            grid, index = self.layout.grid, self.index[self.wall_spans[side]]
-            points = [grid.centres(axis, index[:, axis]) for axis in range(grid.dimension)]
-            points[side >> 1] = np.full(len(index), (grid.domain.upper if side & 1 else grid.domain.lower)[side >> 1])
-            self._wall_points[side] = points
-        return self._wall_points[side]
 
     def values(self, term: Term, points: Sequence[Floats], given: Mapping[str, Floats] = NOTHING) -> Floats:
         """An auxiliary grid steps aside from a point such as the 0/0 of sin(x)/x, which the user's mesh avoids."""

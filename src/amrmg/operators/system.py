@@ -23,8 +23,7 @@ from amrmg.parallel.profile import Profile
 class NonlinearOperator:
     def __init__(self, system: System, storage: Storage, threads: int, profile: Profile) -> None:
         self.system, self.storage, self.comm, self.profile = system, storage, storage.comm, profile
-        self.blank = CompositeOperator(storage, threads)
-        self.composites = [self.blank.twin() for _ in system.names]
+        self.composites = [CompositeOperator(storage, threads) for _ in system.names]
         by_level = zip(*(composite.levels for composite in self.composites), strict=True)
         self.levels = [NonlinearLevel(system, *pair) for pair in zip(by_level, [None, *storage.transfers], strict=True)]
         self.give_fields(self.composites)

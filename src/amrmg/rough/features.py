@@ -93,7 +93,7 @@ class Survey:
         self.datum, self.storage, self.level, self.covered, self.sampled = datum, storage, level, covered, sampled
         self.layout, self.grid = storage.layouts[level], storage.layouts[level].grid
         self.frame = Frame(self.grid, datum.term.scope.scalars)
-        self._kept = _kept.setdefault(self.layout, {})
+        self._kept = _kept.setdefault(storage.levels[level], {})
 
     def _recalled(self, form: Expression, *key: Hashable) -> Any:
         state, found = self._kept.get((form, self.datum.side, *key), (None, None))

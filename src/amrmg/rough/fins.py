@@ -82,8 +82,8 @@ def _fins(term: Term, storage: LevelStorage, axis: int) -> Iterator[_Fins]:
 
 def move_fins(term: Term, storage: LevelStorage, axis: int, out: Doubles, arguments: Arguments) -> None:
     """For the mean diffusion in `out`, on the faces normal to `axis`."""
-    build, key = partial(_fins, term, storage, axis), ("fins", axis, len(storage.covered))
-    for fins in build() if term.follows_scalars else reused(storage.layout, key, [term], build):
+    build = partial(_fins, term, storage, axis)
+    for fins in build() if term.follows_scalars else reused(storage, ("fins", axis), [term], build):
         moved = fins.conductances(term, arguments, moved=True) * fins.area_ratios
         gives = fins.gives & (moved > 0)
         np.minimum.at(out, fins.donors[gives], fins.conductances(term, arguments, moved=False)[gives])

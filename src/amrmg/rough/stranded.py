@@ -84,7 +84,7 @@ def move_stranded_shares(
     medium = _best_of(diffusion)
     # The medium decides more than where the cuts are, so what it gave at another time is of no use.
     build = partial(_shares, term, medium, storage)
-    for shares in build() if medium.follows_scalars else reused(storage.layout, "shares", [term, medium], build):
+    for shares in build() if medium.follows_scalars else reused(storage, "shares", [term, medium], build):
         rule, steps = shares.rule, np.zeros(len(shares.donors), dtype=np.int64)
         jumps = rule.jumps(evaluator(term, stand_ins(term, rule.count)))
         at_donors, at_receivers = (arguments(at, steps, None) for at in (shares.donors, shares.receivers))

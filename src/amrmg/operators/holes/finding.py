@@ -20,12 +20,12 @@ from amrmg.operators.blocked_upwind import BlockedUpwind
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.holes.regions import STEPS, fill_all_ghosts, find_regions
 from amrmg.operators.level import LevelOperator
+from amrmg.operators.side_table import TANGENTS
 from amrmg.operators.tangential import OFFSETS, REACH
 
 # Where two holes meet at a sharp angle, the staircase seals off pockets of a few cells.
 LARGEST_SLIVER = 8
 _SLIVER_SHARE = 0.01
-_TANGENTS = np.array([(1, 2), (0, 2), (0, 1)])
 
 
 def nonzero(layout: Layout, coefficient: Doubles) -> Mask:
@@ -265,9 +265,9 @@ def _reachable(fine: LevelOperator, openings: Doubles) -> NDArray[np.int64]:
     """Patterns as in `tangential`, of the coarse cells to which a path leads straight outwards from the middle one."""
     assert fine.interface
     table, footprint = fine.interface.coarse_faces, fine.interface.transfer.footprint.zeros()
-    fine.interface.rim_from_coarse.run(openings, footprint)
+    fine.interface.shared.rim_from_coarse.run(openings, footprint)
     bits = footprint[table[:, [COARSE_CELL]] + table[:, [ALONG, ACROSS]] @ OFFSETS.T].astype(np.int64)
-    tangents = _TANGENTS[fine.sides.side[table[:, FIRST_FACE]] >> 1]
+    tangents = np.array(TANGENTS)[fine.sides.side[table[:, FIRST_FACE]] >> 1]
     reached = np.zeros(bits.shape, np.bool_)
     reached[:, len(OFFSETS) // 2] = True
     for entry in np.argsort(abs(OFFSETS).sum(axis=1)):

@@ -31,7 +31,7 @@ def fill_all_ghosts(levels: Sequence[LevelOperator], arrays: Sequence[Doubles]) 
         level.storage.share_ghosts(array)
         if number and (interface := level.interface):
             sides, table, footprint = level.sides, interface.coarse_faces, interface.transfer.footprint.zeros()
-            interface.rim_from_coarse.run(arrays[number - 1], footprint)
+            interface.shared.rim_from_coarse.run(arrays[number - 1], footprint)
             array[(sides.cells + sides.steps)[sides.open]] = footprint[table[:, COARSE_CELL]].repeat(table[:, FACES])
 
 

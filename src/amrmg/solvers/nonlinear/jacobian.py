@@ -16,7 +16,7 @@ from amrmg.kernels.coupling import subtract_coupled
 from amrmg.multigrid.coupled import stacked
 from amrmg.multigrid.preconditioner import Preconditioner, choose_methods, reaction_matrix
 from amrmg.multigrid.traits import Traits, examine
-from amrmg.operators.composite import composite_residual
+from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
 from amrmg.operators.system import NonlinearOperator
 from amrmg.options import Options
@@ -42,7 +42,7 @@ class Jacobian:
         self.state, self.system, self.options = state, state.system, options
         self.comm, self.storages = state.comm, state.storage.levels
         count, sizes = len(self.system.names), [layout.size for layout in state.storage.layouts]
-        self.operators = [state.blank.twin() for _ in range(count)]
+        self.operators = [CompositeOperator(state.storage, options.threads) for _ in range(count)]
         state.give_fields(self.operators)
         self._right_side, self._solution = ([stacked(count, size) for size in sizes] for _ in range(2))
         self._source = [stacked(count, size) for size in sizes] if count > 1 else self._right_side
