@@ -18,7 +18,7 @@ def test_scripts_run(page, picture, tmp_path, monkeypatch):
     assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links(page):
     prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.DOTALL)
     for name, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", prose):
