@@ -22,7 +22,7 @@ from amrmg.parallel.profile import Profile
 from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.linear import LinearEngine, is_plain
 from amrmg.solvers.memory import bytes_per_rank, system_bytes_per_rank
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.nonlinear.extrapolation import ExtrapolatingEngine
 from amrmg.solvers.result import Result
 
@@ -72,16 +72,16 @@ def steady_engine(
         raise InputError("levels can be given only for one linear equation")
     symbolic = System(system, options.is_fourth_order)
     if mesh.domain.centering == "cell" and options.tau_extrapolation:
-        engine: NonlinearEngine = ExtrapolatingEngine(symbolic, mesh, options)
+        engine: SystemEngine = ExtrapolatingEngine(symbolic, mesh, options)
     else:
         engine = system_engine(symbolic, mesh, options)
     engine.load(None)  # so that it can describe its method, and a bad first guess is refused now
     return engine
 
 
-def system_engine(system: System, mesh: Hierarchy, options: Options, profile: Profile | None = None) -> NonlinearEngine:
+def system_engine(system: System, mesh: Hierarchy, options: Options, profile: Profile | None = None) -> SystemEngine:
     """For a caller that changes the time or a parameter between solves, or looks into the cycles."""
-    kind = NodeEngine if mesh.domain.centering == "node" else NonlinearEngine
+    kind = NodeEngine if mesh.domain.centering == "node" else SystemEngine
     return kind(system, mesh, options, profile)
 
 

@@ -103,8 +103,8 @@ def test_levels_come_and_go_and_an_unchanged_mesh_is_the_same_object():
 def test_only_groups_that_touch_a_seed_are_refined():
     mesh = amrmg.Hierarchy((0, 0), (1, 1), (64, 64))
     left, right = ball((0.2, 0.5), 0.15), ball((0.8, 0.5), 0.1)
-    due, overdue = tags_where(mesh, lambda *x: left(*x) | right(*x)), tags_where(mesh, ball((0.2, 0.5), 0.02))
-    found = regrid(mesh, due, seeds=overdue, max_level=1)
+    tags, seeds = tags_where(mesh, lambda *x: left(*x) | right(*x)), tags_where(mesh, ball((0.2, 0.5), 0.02))
+    found = regrid(mesh, tags, seeds=seeds, max_level=1)
     assert np.array_equal(found.levels[1].boxes, regrid(mesh, tags_where(mesh, left), max_level=1).levels[1].boxes)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from amrmg import Hierarchy, solve
-from amrmg.nodes.fas import NodeNet
+from amrmg.nodes.fas import NodeFasLevel
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 BRANDT = runpy.run_path(str(EXAMPLES / "brandt_table_1.py"))
@@ -44,7 +44,7 @@ def test_brandts_errors_within_the_last_cycle(monkeypatch, extrapolated):
         return run
 
     for name in ("relax", "solve_directly"):
-        monkeypatch.setattr(NodeNet, name, watched(getattr(NodeNet, name)))
+        monkeypatch.setattr(NodeFasLevel, name, watched(getattr(NodeFasLevel, name)))
     mesh = Hierarchy((0, 0), (3, 2), (96, 64), centering="node")
     result = solve(BRANDT["POISSON"], mesh, **BRANDT["ONE_PASS"], coarse_grids=5, tau_extrapolation=extrapolated)
     assert result.status == "fixed_count"

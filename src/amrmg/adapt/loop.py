@@ -187,12 +187,12 @@ class _Loop:
 
     def _regridded(self, mesh: Hierarchy, marks: Marks, storage: Storage) -> Hierarchy:
         options = self.options
-        if not mesh.comm.max(any(mask.any() for mask in marks.overdue[: self.max_level])):
+        if not mesh.comm.max(any(mask.any() for mask in marks.seeds[: self.max_level])):
             return mesh
         return regrid(
             mesh,
-            marks.due,
-            seeds=marks.overdue,
+            marks.tags,
+            seeds=marks.seeds,
             twice=marks.twice,
             storage=storage,
             max_level=self.max_level,

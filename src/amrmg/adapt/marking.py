@@ -21,7 +21,7 @@ Masks = list[NDArray[np.bool_]]
 _AIM = 0.75
 # One pass takes at most this share of what refining every cell would gain, leaving out the long tail of small rates.
 _BOLDEST = 0.96
-_OVERDUE = 15 / 3
+_SEED_FACTOR = 15 / 3
 # Rates are binned by their exponent and first three bits, which makes the counts exact on any number of ranks.
 _DROPPED_BITS = 49
 _ROUGH_SHARE = 0.25
@@ -33,16 +33,16 @@ _LEAP = 3
 
 @dataclass(frozen=True)
 class Marks:
-    """Cells that are `due` are refined only together with an `overdue` one that they are connected to."""
+    """Cells with `tags` are refined only together with one of the `seeds` that they are connected to."""
 
-    due: Masks
-    overdue: Masks
+    tags: Masks
+    seeds: Masks
     twice: Masks = field(default_factory=list)  # refined by two levels at once
 
     def force(self, masks: Masks) -> None:
-        for due, overdue, mask in zip(self.due, self.overdue, masks, strict=True):
-            due |= mask
-            overdue |= mask
+        for tags, seeds, mask in zip(self.tags, self.seeds, masks, strict=True):
+            tags |= mask
+            seeds |= mask
 
 
 def mark(estimate: Estimate, tolerance: float, *, gain: float, max_level: int, stalled: bool) -> Marks:
@@ -52,21 +52,21 @@ def mark(estimate: Estimate, tolerance: float, *, gain: float, max_level: int, s
     marks.twice.extend(heights * gain**_LEAP > tolerance for heights in estimate.layers)
     if estimate.compared <= tolerance:
         return marks
-    due, overdue = _thresholds(estimate, _AIM * tolerance / estimate.compared, gain, max_level)
+    tag_rate, seed_rate = _thresholds(estimate, _AIM * tolerance / estimate.compared, gain, max_level)
     for level, rates in enumerate(estimate.rates):
-        marks.due[level] |= rates >= due
-        marks.overdue[level] |= rates >= overdue
+        marks.tags[level] |= rates >= tag_rate
+        marks.seeds[level] |= rates >= seed_rate
         if estimate.compared * gain**_LEAP > tolerance:
-            marks.twice[level] |= rates >= overdue
+            marks.twice[level] |= rates >= seed_rate
     # E is an integral, and overlooks a small spot with a large error, such as a singular corner.
     marks.force([rough > max(tolerance, _ROUGH_SHARE * estimate.compared) for rough in estimate.roughness])
-    if stalled or due == math.inf:
+    if stalled or tag_rate == math.inf:
         marks.force([error > _WORST_SHARE * estimate.compared for error in estimate.difference])
     return marks
 
 
 def _thresholds(estimate: Estimate, wanted: float, gain: float, max_level: int) -> tuple[float, float]:
-    """The rates from which refinement is due and overdue, for the error to fall to `wanted` times itself."""
+    """The rates from which cells are tags and seeds, for the error to fall to `wanted` times itself."""
     gathered = estimate.storage.comm.allgather(
         [_binned(arrays) for arrays in (estimate.rates[:max_level], estimate.rates[max_level:])]
     )
@@ -77,8 +77,8 @@ def _thresholds(estimate: Estimate, wanted: float, gain: float, max_level: int) 
         return math.inf, math.inf
     passes = math.ceil(math.log(max(wanted, 1e-300)) / math.log(1 - _BOLDEST * (1 - gain)))
     removed = min(total * (1 - wanted ** (1 / passes)) / (1 - gain), _BOLDEST * sums.sum())
-    due = float(rates[sums.cumsum().searchsorted(removed)])
-    return due, due * min(_OVERDUE, math.sqrt(rates[0] / due))
+    tag_rate = float(rates[sums.cumsum().searchsorted(removed)])
+    return tag_rate, tag_rate * min(_SEED_FACTOR, math.sqrt(rates[0] / tag_rate))
 
 
 def _binned(arrays: list[Floats]) -> NDArray[np.int64]:

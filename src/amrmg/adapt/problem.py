@@ -12,6 +12,7 @@ from typing import Protocol
 
 from amrmg.equations.terms import Wall
 from amrmg.fields.field import Field
+from amrmg.geometry.side import Side
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.rough.data import Datum
 from amrmg.solvers.result import Result
@@ -50,7 +51,7 @@ class Problem(Protocol):
         """Whether terms may jump, in which case a coarser mesh says little about the error."""
 
     @property
-    def walls(self) -> Mapping[str, Mapping[int, Wall]]:
+    def walls(self) -> Mapping[str, Mapping[Side, Wall]]:
         """Every unknown in order, with those of its boundary conditions that depend on position alone."""
 
     @property

@@ -72,8 +72,9 @@ class _Stages:
 
     def _report(self, cycle: int, residual: float) -> None:
         assert self._monitor
-        for number, earlier in enumerate(self._residuals) if cycle == 0 else ():
-            self._monitor(number * self._cycles // len(self._residuals), earlier)
+        if cycle == 0:
+            for number, earlier in enumerate(self._residuals):
+                self._monitor(number * self._cycles // len(self._residuals), earlier)
         self._monitor(self._cycles + cycle, residual)
 
     def _continued(self, result: Result) -> Result:

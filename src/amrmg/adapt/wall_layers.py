@@ -18,6 +18,7 @@ from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
 from amrmg.fields.pairing import Pairing, grown
 from amrmg.geometry.boxes import Indices, intersect, list_cells, nonempty, whole
+from amrmg.geometry.side import Side
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import STRIDE
 from amrmg.operators.fourth_order.polynomials import combined, slope_weights, value_weights
@@ -33,15 +34,15 @@ _ABRUPT = 2.0
 
 
 def missed_layers(
-    field: Field, walls: Mapping[int, Wall], order: int
+    field: Field, walls: Mapping[Side, Wall], order: int
 ) -> Iterator[tuple[int, Indices, NDArray[np.int64], Floats]]:
     """For levels and sides: the level, and this rank's wall cells as blocks and indices, with each layer's height."""
     storage, arrays = contents(field)
     sides = np.array(list(walls), dtype=np.int64)
     for level, (layout, array) in enumerate(zip(storage.layouts, arrays, strict=True)):
         skins = whole(layout.grid.shape).repeat(len(sides), axis=0)
-        for skin, side in zip(skins, sides.tolist(), strict=True):
-            skin[1 - side % 2, side // 2] = skin[side % 2, side // 2] + (-1 if side % 2 else 1)
+        for skin, side in zip(skins, walls, strict=True):
+            skin[1 - side.upper, side.axis] = skin[side.upper, side.axis] - side.outward
         pieces = intersect(layout.boxes[:, None], skins)
         block, which = nonempty(pieces).nonzero()
         if not len(block):
@@ -59,17 +60,17 @@ def missed_layers(
             for side, wall in walls.items():
                 chosen = sides[which[skin.mine]][piece] == side
                 if chosen.any():
-                    inward = skin.blocks[piece[chosen], STRIDE + side // 2] * (-1 if side % 2 else 1)
+                    inward = skin.blocks[piece[chosen], STRIDE + side.axis] * -side.outward
                     line = values[skin.address(piece[chosen], cells[chosen]) + np.arange(order + 1)[:, None] * inward]
                     heights = _heights(layout.grid, side, wall, cells[chosen], line)
                     found.append((level, layout.local(block[skin.mine][piece[chosen]]), cells[chosen], heights))
         yield from found
 
 
-def _heights(grid: Grid, side: int, wall: Wall, cells: NDArray[np.int64], line: Floats) -> Floats:
-    axis = side // 2
+def _heights(grid: Grid, side: Side, wall: Wall, cells: NDArray[np.int64], line: Floats) -> Floats:
+    axis = side.axis
     points = [grid.centres(other, cells[:, other]) for other in range(grid.dimension)]
-    points[axis] = np.full(len(cells), (grid.domain.upper if side % 2 else grid.domain.lower)[axis])
+    points[axis] = np.full(len(cells), (grid.domain.upper if side.upper else grid.domain.lower)[axis])
     value, derivative = wall.value.at(points), wall.derivative.at(points) / grid.spacing[axis]
     at_wall, slope, difference = (combined(weights, line) for weights in _WEIGHTS[len(line) - 1])
     height = abs(wall.equals.at(points) - value * at_wall - derivative * slope) / (abs(value) + 2 * abs(derivative))

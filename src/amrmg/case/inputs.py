@@ -77,7 +77,7 @@ class Input:
     def describe(self, mesh: Hierarchy) -> str:
         fields = [word if self.names[word] == word else f"{self.names[word]} as {word}" for word in self.used]
         added = mesh.cells - self.plotfile.cells
-        more = f"; {added:,} cells that it lacks take their values from its other levels" * (added > 0)
+        more = f"; {added:,} cells that it lacks take their values from its other levels" if added else ""
         return f"From {self.plotfile.path}: {', '.join(['the grids', *fields])}{more}"
 
 

@@ -144,9 +144,10 @@ def _nodes(low: Floats, high: Floats, start: Floats, share: Floats) -> Floats:
 
 def _without_abs(form: Expression) -> list[Expression]:
     """For abs(a) - b or b - abs(a), the two formulas that vanish where it does."""
-    for inner, other in (form.operands, form.operands[::-1]) if form.operation == "-" else ():
-        if inner.operation == "abs":
-            return [inner.operands[0] - other, inner.operands[0] + other]
+    if form.operation == "-":
+        for inner, other in (form.operands, form.operands[::-1]):
+            if inner.operation == "abs":
+                return [inner.operands[0] - other, inner.operands[0] + other]
     return [form]
 
 

@@ -70,7 +70,7 @@ def _misleading_arguments(function: Function, scope: Scope) -> Iterator[str]:
     names = [each.name for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
     for number, (name, axis) in enumerate(zip(names, function.arguments, strict=False)):
         if name != axis and not _could_name_axis(name, number, scope):
-            known = [*scope.axes, *["t"] * ("t" in scope.scalars), *scope.unknowns]
+            known = [*scope.axes, *(scope.scalars.keys() & {"t"}), *scope.unknowns]
             yield (
                 f"{function.name} is a function whose argument '{name}' receives the coordinate {axis}; "
                 f"if that is not meant, name its arguments from {', '.join(known)}"

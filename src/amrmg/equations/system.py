@@ -1,6 +1,6 @@
 """The symbolic side of a nonlinear or time-dependent system: its pointwise terms and their derivatives.
 
-Everything but diffusion and convection is gathered into one *supply* per unknown,
+Everything but diffusion and convection is gathered into one *net source* per unknown,
 
     source - reaction*u - capacity*(rate*u - history) - inertia*(second rate*u - second history),
 
@@ -17,6 +17,7 @@ from functools import cached_property
 from amrmg.equations.integrals import integral_from, range_name
 from amrmg.equations.terms import Term, Terms
 from amrmg.expressions import Expression, constant, variable
+from amrmg.geometry.side import Side
 
 RATE, SECOND_RATE = "time rate", "second time rate"
 
@@ -30,7 +31,7 @@ def previous_name(unknown: str) -> str:
 
 
 class System:
-    """`sampled` holds the terms that no unknown affects, by the name under which supplies refer to their values."""
+    """`sampled` holds the terms that no unknown affects, by the name under which net sources refer to their values."""
 
     def __init__(self, equations: Sequence[Terms], fourth_order: bool = False) -> None:
         self.equations, self.scope, self.fourth_order = equations, equations[0].scope, fourth_order
@@ -48,11 +49,15 @@ class System:
             if terms.name in terms.capacity.needs
         }
         self.sampled: dict[str, Term] = {}
-        self.supplies = [self._supply(terms, self.enthalpies.get(number)) for number, terms in enumerate(equations)]
+        self.net_sources = [
+            self._net_source(terms, self.enthalpies.get(number)) for number, terms in enumerate(equations)
+        ]
         transport = [term for terms in equations for term in (*terms.diffusion, *terms.velocity)]
         self.transport_varies = any(term.follows_unknowns for term in transport)
         self.walls_vary = any(wall.equals.follows_unknowns for terms in equations for wall in terms.walls.values())
-        self.has_gradients = any(not supply.needs.isdisjoint(self.scope.gradients) for supply in self.supplies)
+        self.has_gradients = any(
+            not net_source.needs.isdisjoint(self.scope.gradients) for net_source in self.net_sources
+        )
         # Whether only reactions are nonlinear, so that the Jacobian is an operator of the linear solver's own kind.
         self.is_local = not (self.transport_varies or self.walls_vary or self.has_gradients or fourth_order)
 
@@ -84,7 +89,7 @@ class System:
         previous = (previous_name(self.names[number]) for number in self.enthalpies)
         return [*(name for names in self.history_names for name in names), *previous]
 
-    def _supply(self, terms: Terms, enthalpy: Term | None) -> Term:
+    def _net_source(self, terms: Terms, enthalpy: Term | None) -> Term:
         u = variable(terms.name)
         form = self._reference(terms.source) - self._reference(terms.reaction) * u
         if self.in_time:
@@ -97,8 +102,10 @@ class System:
 
     @cached_property
     def reactions(self) -> list[list[Term]]:
-        """[a][b]: minus the derivative of supply a by unknown b."""
-        return [[supply.like(-supply.slope(name).form) for name in self.names] for supply in self.supplies]
+        """[a][b]: minus the derivative of net source a by unknown b."""
+        return [
+            [net_source.like(-net_source.slope(name).form) for name in self.names] for net_source in self.net_sources
+        ]
 
     @cached_property
     def reaction_terms(self) -> list[Term]:
@@ -107,10 +114,10 @@ class System:
 
     @cached_property
     def drifts(self) -> list[list[Term]]:
-        """[a][axis]: the velocity that supply a's dependence on its own gradient amounts to."""
+        """[a][axis]: the velocity that net source a's dependence on its own gradient amounts to."""
         return [
-            [supply.like(-supply.slope(f"{name}_{axis}").form) for axis in self.scope.axes]
-            for name, supply in zip(self.names, self.supplies, strict=True)
+            [net_source.like(-net_source.slope(f"{name}_{axis}").form) for axis in self.scope.axes]
+            for name, net_source in zip(self.names, self.net_sources, strict=True)
         ]
 
     @cached_property
@@ -118,7 +125,7 @@ class System:
         return [[speed.slope(terms.name) for speed in terms.velocity] for terms in self.equations]
 
     @cached_property
-    def wall_slopes(self) -> list[dict[int, list[Term]]]:
+    def wall_slopes(self) -> list[dict[Side, list[Term]]]:
         """[a][side][b], for walls whose data follow the unknowns."""
         return [
             {
@@ -136,7 +143,7 @@ class System:
     @cached_property
     def floating(self) -> list[int]:
         """The unknowns that are fixed only up to a constant, since no term and no wall uses their value."""
-        terms = [*self.supplies]
+        terms = [*self.net_sources]
         for each in self.equations:
             terms += [*each.diffusion, *each.velocity, *(wall.equals for wall in each.walls.values())]
         return [

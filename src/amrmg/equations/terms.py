@@ -19,6 +19,7 @@ from amrmg.errors import InputError
 from amrmg.expressions import Expression, differentiate, variable
 from amrmg.expressions.syntax import RESERVED
 from amrmg.geometry.domain import Domain
+from amrmg.geometry.side import Side, sides_of
 
 __all__ = ["Equations", "Term", "Terms", "Wall", "check_equation", "check_equations"]
 
@@ -37,7 +38,7 @@ class Wall:
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """`walls` is keyed by side: 2*axis for the lower one, 2*axis + 1 for the upper. Periodic sides are absent."""
+    """`walls` has no periodic sides."""
 
     name: str
     capacity: Term
@@ -47,7 +48,7 @@ class Terms:
     source: Term
     exact: Term | None
     initial: Term | None
-    walls: Mapping[int, Wall]
+    walls: Mapping[Side, Wall]
     inertia: Term
     initial_rate: Term | None
     # With a potential, `diffusion` is the given `conductivity` times the potential's slope.
@@ -165,7 +166,7 @@ class _EquationReader(TermReader):
             source = source + on_exact(speed) * differentiate(u, axis)
         return source
 
-    def walls(self) -> dict[int, Wall]:
+    def walls(self) -> dict[Side, Wall]:
         given: Any = self.equation.boundary
         prefix = f"equation.{self.equation.name}.boundary"
         conditions = given if isinstance(given, Mapping) else {} if given is None else {"all": given}
@@ -178,11 +179,11 @@ class _EquationReader(TermReader):
                 advice = "; periodic axes are set by Hierarchy(periodic=...)" if condition == "periodic" else ""
                 raise InputError(f"{prefix}.{key} must be Dirichlet, Neumann or Robin, not {condition!r}{advice}")
         walls = {}
-        for side in range(2 * self.domain.dimension):
-            axis = axes[side // 2]
-            name = f"{axis}_{'upper' if side % 2 else 'lower'}"
+        for side in sides_of(self.domain.dimension):
+            axis = axes[side.axis]
+            name = f"{axis}_{'upper' if side.upper else 'lower'}"
             key = next((key for key in (name, axis, "all") if key in conditions), None)
-            if self.domain.periodic[side // 2]:
+            if self.domain.periodic[side.axis]:
                 if key not in ("all", None):
                     raise InputError(f"{prefix}.{key} gives a condition, but the domain is periodic along {axis}")
             elif name == "r_lower" and self.domain.lower[0] == 0:
@@ -197,7 +198,7 @@ class _EquationReader(TermReader):
                 walls[side] = self.wall(f"boundary.{key}", conditions[key], side)
         return walls
 
-    def is_symmetry(self, condition: Condition, side: int) -> bool:
+    def is_symmetry(self, condition: Condition, side: Side) -> bool:
         """Data from the exact solution count as zero, as they are for any smooth one."""
         if not isinstance(condition, Neumann):
             return False
@@ -211,7 +212,7 @@ class _EquationReader(TermReader):
         along = np.linspace(self.domain.lower[-1], self.domain.upper[-1], 2 * self.domain.cells[-1] + 1)[1::2]
         return not data.unchecked([np.zeros_like(along), along]).any()
 
-    def wall(self, key: str, condition: Condition, side: int) -> Wall:
+    def wall(self, key: str, condition: Condition, side: Side) -> Wall:
         match condition:
             case Dirichlet():
                 data_key, given = f"{key}.dirichlet", (1, 0, condition.value)
@@ -229,12 +230,12 @@ class _EquationReader(TermReader):
             data = self.exact_data(data_key, value, derivative, side)
         return Wall(f"equation.{self.equation.name}.{key}", value, derivative, self.term(data_key, data))
 
-    def exact_data(self, key: str, value: Term, derivative: Term, side: int) -> Any:
+    def exact_data(self, key: str, value: Term, derivative: Term, side: Side) -> Any:
         purpose = f'equation.{self.equation.name}.{key} = "exact"'
         if self.exact is None:
             raise InputError(f"{purpose}, but the equation has no exact solution")
         if value.form.constant == 1 and derivative.form.constant == 0:
             return self.exact.form
         u = self.exact.formula(purpose)
-        outward = differentiate(u, self.domain.axes[side // 2]) * (1 if side % 2 else -1)
+        outward = differentiate(u, self.domain.axes[side.axis]) * side.outward
         return value.formula(purpose) * u + derivative.formula(purpose) * outward

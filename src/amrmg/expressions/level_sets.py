@@ -17,15 +17,16 @@ _MOST_BRANCHES = 4096
 def level_sets(expression: Expression, axes: frozenset[str], known: frozenset[str]) -> tuple[Expression, ...]:
     """Those that vary along some of the `axes`, and need no other variables than these and the `known` ones."""
     found: dict[Expression, None] = {}
-    for node in operands_first([expression]) if expression.has_jumps else ():
-        if node.operation in COMPARISONS:
-            found |= dict.fromkeys(_differences(*node.operands))
-        elif node.operation == "where":
-            found |= dict.fromkeys(_differences(node.operands[0], constant(0)))
-        elif node.operation == "atan2":
-            found[node.operands[0]] = None  # the angle wraps round where this is zero
-        else:
-            found |= dict.fromkeys(sign_arguments(node.operation, node.operands))
+    if expression.has_jumps:
+        for node in operands_first([expression]):
+            if node.operation in COMPARISONS:
+                found |= dict.fromkeys(_differences(*node.operands))
+            elif node.operation == "where":
+                found |= dict.fromkeys(_differences(node.operands[0], constant(0)))
+            elif node.operation == "atan2":
+                found[node.operands[0]] = None  # the angle wraps round where this is zero
+            else:
+                found |= dict.fromkeys(sign_arguments(node.operation, node.operands))
     return tuple(each for each in found if each.variables & axes and each.variables <= axes | known)
 
 

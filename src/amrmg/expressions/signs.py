@@ -33,11 +33,13 @@ def _kinked(node: AnyNode) -> AnyNode | None:
 
 def _within(node: AnyNode, depth: int) -> Iterator[AnyNode]:
     yield node
-    for operand in node.operands if depth else ():
-        yield from _within(operand, depth - 1)
+    if depth:
+        for operand in node.operands:
+            yield from _within(operand, depth - 1)
 
 
 def _factors(node: AnyNode, depth: int) -> Iterator[AnyNode]:
     yield node
-    for operand in node.operands if depth and node.operation in ("*", "negative") else ():
-        yield from _factors(operand, depth - 1)
+    if depth and node.operation in ("*", "negative"):
+        for operand in node.operands:
+            yield from _factors(operand, depth - 1)

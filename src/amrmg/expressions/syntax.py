@@ -15,6 +15,7 @@ from amrmg.expressions.expression import Expression, apply, constant, variable
 from amrmg.expressions.function_hints import function_hint
 from amrmg.expressions.operations import FUNCTIONS
 from amrmg.expressions.traversal import operands_first
+from amrmg.validation import counted
 
 MAX_CHARACTERS = 50_000
 MAX_BRACKETS = 100
@@ -111,7 +112,8 @@ def _check_call(name: str, count: int) -> None:
     if (name, count) == ("log", 2):
         raise InputError("log takes 1 argument, not 2; write the logarithm of a to the base b as log(a)/log(b)")
     if count < wanted or (count > wanted and not open_ended):
-        raise InputError(f"{name} takes {wanted}{' or more' * open_ended} argument{'s' * (wanted > 1)}, not {count}")
+        arguments = f"{wanted} or more arguments" if open_ended else counted(wanted, "argument")
+        raise InputError(f"{name} takes {arguments}, not {count}")
 
 
 def _build(node: ast.expr, operands: list[Expression]) -> Expression:

@@ -85,12 +85,13 @@ class KernelCache(NullCache):  # type: ignore[misc]
         return f"{self.name}.{_source_digest(self._source)}.{_digest((machine(), str(signature)))}{SUFFIX}"
 
     def find(self, signature: Signature) -> bytes | None:
-        for directory in directories() if signature not in self.code else ():
-            with suppress(OSError):
-                content = (directory / self._file_name(signature)).read_bytes()
-                if hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
-                    self.code[signature] = content[_CHECKSUM_BYTES:]
-                    break
+        if signature not in self.code:
+            for directory in directories():
+                with suppress(OSError):
+                    content = (directory / self._file_name(signature)).read_bytes()
+                    if hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
+                        self.code[signature] = content[_CHECKSUM_BYTES:]
+                        break
         return self.code.get(signature)
 
     def load_overload(self, sig: Signature, target_context: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from amrmg.fields.activity import Mask
 from amrmg.fields.grid import Floats
 from amrmg.geometry.boxes import Indices, list_cells
+from amrmg.geometry.side import Side
 from amrmg.kernels.simd import LANES
 from amrmg.multigrid.level import Correction
 from amrmg.operators.holes.finding import Couplings
@@ -57,9 +58,10 @@ class DirectSolver:
         self._volumes = np.prod([grid.measures(axis, index[:, axis])[2] for axis in range(3)], axis=0)
         rows, columns, entries = [], [], []
         for entry in range(1, stencil.width):
-            distance, side = divmod(entry - 1, 2 * grid.dimension)
-            axis, neighbour = side >> 1, index.copy()
-            neighbour[:, axis] += (1 + distance) * (1 if side & 1 else -1)
+            distance, number = divmod(entry - 1, 2 * grid.dimension)
+            side = Side(number)
+            axis, neighbour = side.axis, index.copy()
+            neighbour[:, axis] += (1 + distance) * side.outward
             wrapped = grid.inside(axis, neighbour[:, axis])
             exists = np.flatnonzero((wrapped == neighbour[:, axis]) | grid.is_periodic(axis))
             neighbour[:, axis] = wrapped

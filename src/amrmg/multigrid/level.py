@@ -101,11 +101,11 @@ class Sweeper:
 class Link(Sweeper):
     """A sweeper whose stages include the transfers to and from the level `coarse`.
 
-    `firmness` tells for each side how nearly a correction vanishes at the wall, from 0 (Neumann) to 1 (Dirichlet).
+    `dirichlet_weight` tells how nearly a correction vanishes at each wall, from 0 (Neumann) to 1 (Dirichlet).
     """
 
     def __init__(
-        self, fine: Correction, coarse: Correction, transfer: Transfer, firmness: Floats, follows_jumps: bool
+        self, fine: Correction, coarse: Correction, transfer: Transfer, dirichlet_weight: Floats, follows_jumps: bool
     ) -> None:
         super().__init__(fine, transfer.ratio)
         self.coarse, self.transfer = coarse, transfer
@@ -116,11 +116,11 @@ class Link(Sweeper):
         self._parents = transfer.footprint.blocks
         # Two footprints, since the outgoing one must keep zeros in the ghosts that no flux lands on.
         self._outgoing, self._incoming = transfer.footprint.zeros(dtype), transfer.footprint.zeros(dtype)
-        pulls = [fine.layout.per_slot(partial(self._pull, firmness, upper)) for upper in (0, 1)]
+        pulls = [fine.layout.per_slot(partial(self._pull, dirichlet_weight, upper)) for upper in (0, 1)]
         self._weights = pad(np.concatenate([transfer.shares, *pulls]), dtype)
         self._settings[sweeps.RATIO :] = *transfer.ratio, follows_jumps, len(transfer.shares)
 
-    def _pull(self, firmness: Floats, upper: int, axis: int, index: Indices) -> Floats:
+    def _pull(self, dirichlet_weight: Floats, upper: int, axis: int, index: Indices) -> Floats:
         grid, parent = self.transfer.coarse.grid, index // self.transfer.ratio[axis]
         offset = np.maximum(self.transfer.offsets(axis, index) * (2 * upper - 1), 0)
         width, neighbour = grid.fractions(axis, parent), parent + 2 * upper - 1
@@ -128,7 +128,7 @@ class Link(Sweeper):
         if grid.is_periodic(axis):
             return np.asarray(pull)
         at_wall = (neighbour < 0) | (neighbour == grid.shape[axis])
-        return np.where(at_wall, firmness[2 * axis + upper] * 2 * offset / width, pull)
+        return np.where(at_wall, dirichlet_weight[2 * axis + upper] * 2 * offset / width, pull)
 
     def _match_fluxes(self, interface: Interface, *, with_coarse: bool) -> None:
         fine, flow = self.fine, self.fine.operator.convection

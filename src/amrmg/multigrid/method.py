@@ -87,12 +87,17 @@ class Method:
 
     @property
     def kernel_groups(self) -> list[str]:
-        groups = (
-            ["core", "cycle"] + ["interpolate"] * self.full_multigrid + ["convection"] * bool(self.traits.speed.any())
-        )
-        groups += ["distributing"] * (self.options.smoother == "distributed")
-        groups += ["islands"] * self.relaxes_islands
-        return groups + ["marching"] * self.marches + ["residual"] * (self.marches or self.options.cycle.endswith("W"))
+        needed = {
+            "core": True,
+            "cycle": True,
+            "interpolate": self.full_multigrid,
+            "convection": self.traits.speed.any(),
+            "distributing": self.options.smoother == "distributed",
+            "islands": self.relaxes_islands,
+            "marching": self.marches,
+            "residual": self.marches or self.options.cycle.endswith("W"),
+        }
+        return [group for group, is_needed in needed.items() if is_needed]
 
     def follows_flow(self, grid: Grid) -> bool:
         """Whether this grid is relaxed downstream, which lets its stencil have convection to second order."""

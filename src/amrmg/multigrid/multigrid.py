@@ -57,9 +57,10 @@ class Multigrid:
         self._derived: list[Link] = []
         self._smoothers: list[Smoother] = []
         self._islands: list[Islands] = []
-        for number in reversed(range(len(operator.levels) - 1)) if method.traits.patchy else ():
-            walls, finer = (level.sides for level in operator.levels[number : number + 2])
-            walls.take_wall_kinds(finer, operator.storage.transfers[number])
+        if method.traits.patchy:
+            for number in reversed(range(len(operator.levels) - 1)):
+                walls, finer = (level.sides for level in operator.levels[number : number + 2])
+                walls.take_wall_kinds(finer, operator.storage.transfers[number])
         self.levels = [self._correction(level) for level in operator.levels]
         steps = self._steps_below(self.levels[0])
         self.base = len(steps) - 1  # the step of level 0
@@ -71,8 +72,9 @@ class Multigrid:
             step.twice = shape.endswith("W") and depth < _MOST_DOUBLINGS
             factor = 2 ** min(depth, _MOST_DOUBLINGS) if shape.startswith("variable") else 1
             step.sweeps = step.sweeps[0] * factor, step.sweeps[1] * factor
-        for step in steps[: self.base + 1][-_MOST_DOUBLINGS:] if shape == "auto" else ():
-            step.twice_under_islands = len(_halved(step.link.transfer.ratio)) > 1
+        if shape == "auto":
+            for step in steps[: self.base + 1][-_MOST_DOUBLINGS:]:
+                step.twice_under_islands = len(_halved(step.link.transfer.ratio)) > 1
         self.cycle = Cycle(steps, self.bottom.solve)
         self.unit = 1.0
         self._is_assembled = False
@@ -85,7 +87,7 @@ class Multigrid:
             with self.operator.comm.together():
                 for link in links:
                     link.coarse.operator.sides.set_wall_data(walls)
-            axes = {side >> 1 for side, wall in walls.items() if not wall.equals.needs.isdisjoint(fields)}
+            axes = {side.axis for side, wall in walls.items() if not wall.equals.needs.isdisjoint(fields)}
             average_wall_data_down(links, sorted(axes))
 
     def read_terms(self, *, reaction_only: bool = False) -> None:
@@ -155,10 +157,14 @@ class Multigrid:
     def _link(self, fine: Correction, coarse: Correction, transfer: Transfer) -> Link:
         grid = coarse.layout.grid
         # A Robin side holds a correction the less, the finer the grid.
-        firmness = self.method.traits.firmness
+        dirichlet_weight = self.method.traits.dirichlet_weight
         cells = np.repeat(grid.shape, 2)
         return Link(
-            fine, coarse, transfer, firmness / (firmness + 2 * cells * (1 - firmness)), self.method.follows_jumps
+            fine,
+            coarse,
+            transfer,
+            dirichlet_weight / (dirichlet_weight + 2 * cells * (1 - dirichlet_weight)),
+            self.method.follows_jumps,
         )
 
     def _derive(self, fine: Correction, grid: CoarseGrid, name: str) -> Link:
@@ -300,11 +306,11 @@ class Multigrid:
         with_islands = [step for step in steps if step.islands and step.islands.were_found]
         if any(step.twice_under_islands for step in with_islands):
             shape = "W"
-        start = "FMG, then " * method.full_multigrid + "GMRES around " * method.accelerated
+        start = ("FMG, then " if method.full_multigrid else "") + ("GMRES around " if method.accelerated else "")
         return ", ".join(
             [
                 f"{start}{shape} cycles in {np.dtype(method.dtype)}",
-                f"{' and '.join(sorted(self.smoother_names))} smoothing" + " with islands" * bool(with_islands),
+                f"{' and '.join(sorted(self.smoother_names))} smoothing" + (" with islands" if with_islands else ""),
                 f"{'operator' if method.follows_jumps else 'linear'} prolongation",
                 f"{'semi-' if semi else 'full '}coarsening to a direct solve on {bottom}",
             ]

@@ -45,7 +45,7 @@ def choose_methods(options: Options, found: Sequence[Traits], layouts: Sequence[
             diffusion=_rounded(traits.diffusion, 1),
             speed=_rounded(traits.speed, 1),
             dominance=dominance,
-            firmness=_rounded(traits.firmness, 1),
+            dirichlet_weight=_rounded(traits.dirichlet_weight, 1),
         )
         for traits in found
     ]

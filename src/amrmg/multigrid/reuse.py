@@ -37,7 +37,7 @@ def still_serves(multigrid: Multigrid, terms: Terms, method: Method) -> bool:
         replace(method, traits=old.traits) == old
         and uniform == _uniform_terms(multigrid.terms)
         and method.traits.singular == old.traits.singular
-        and np.array_equal(method.traits.firmness, old.traits.firmness)
+        and np.array_equal(method.traits.dirichlet_weight, old.traits.dirichlet_weight)
         # Uniform stencils share equal rows, and which rows are equal depends on the walls.
         and (not all(uniform) or has_same_walls(multigrid.terms, terms))
         and not (method.traits.patchy or old.traits.patchy)

@@ -58,7 +58,8 @@ class Scheduler:
         own = layout.owners[neighbours.first[pair]] == layout.comm.rank
         block, side = layout.local(neighbours.first[pair[own]]), side[own]
         self.joined = np.zeros((len(layout.mine), 2, 3), dtype=bool)
-        self.joined[block, side & 1, side >> 1] = True
+        axis, upper = np.divmod(side, 2)
+        self.joined[block, upper, axis] = True
         self.sends = np.zeros(len(layout.mine), dtype=bool)
         self.sends[block[layout.owners[neighbours.second[pair[own]]] != layout.comm.rank]] = True
 

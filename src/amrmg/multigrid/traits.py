@@ -28,12 +28,12 @@ class Traits:
     reaction: Floats
     speed: Floats  # the most along each axis
     dominance: Floats  # [a, b]: the most that the diffusion along a exceeds that along b, as a factor
-    firmness: Floats  # per side, from 0 (Neumann or periodic) to 1 (Dirichlet), on the scale of the domain
+    dirichlet_weight: Floats  # per side, from 0 (Neumann or periodic) to 1 (Dirichlet), on the scale of the domain
     patchy: np.bool_ = np.False_  # whether some side is held in places and nearly free in others
 
     @property
     def singular(self) -> bool:
-        return not self.firmness.any() and not self.reaction.any()
+        return not self.dirichlet_weight.any() and not self.reaction.any()
 
     @property
     def may_have_holes(self) -> bool:
@@ -44,7 +44,9 @@ class Traits:
         """Whether nothing fixes the mean but a reaction too weak to show in the residual, and nothing flows."""
         rate = (self.diffusion[:, 0] / np.subtract(grid.domain.upper, grid.domain.lower) ** 2).min()
         least, most = self.reaction
-        return bool(least >= 0 and 0 < most < _FAINT * rate and not self.firmness.any() and not self.speed.any())
+        return bool(
+            least >= 0 and 0 < most < _FAINT * rate and not self.dirichlet_weight.any() and not self.speed.any()
+        )
 
     @property
     def contrast(self) -> float:
@@ -71,7 +73,7 @@ class Traits:
         rates = 2 * self.diffusion[:, 0] / np.subtract(grid.domain.upper, grid.domain.lower) ** 2
         if self.singular:
             return float(rates.min())
-        return float(rates @ self.firmness.reshape(3, 2).max(axis=1)[: grid.dimension] + self.reaction[0])
+        return float(rates @ self.dirichlet_weight.reshape(3, 2).max(axis=1)[: grid.dimension] + self.reaction[0])
 
 
 def _chunks(layout: Layout, arrays: Sequence[Doubles], face_axis: int | None = None) -> Iterator[list[Floats]]:
@@ -98,7 +100,7 @@ def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
     pairs = [] if isotropic else list(combinations(range(grid.dimension), 2))
     dimension = grid.dimension
     bounds = np.full((1 + 2 * dimension + len(pairs), 2), -np.inf)
-    firmness, loosest = np.zeros(6), np.ones(6)
+    dirichlet_weight, loosest = np.zeros(6), np.ones(6)
     for level in levels:
         for number, (array, face_axis) in enumerate(level.coefficients()):
             if is_uniform(array) or level.layout.cells:
@@ -107,10 +109,13 @@ def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
             for first, second in _chunks(level.layout, [level.diffusion[a], level.diffusion[b]]):
                 _widen(bounds[number], np.log(first + _TINY) - np.log(second + _TINY))
         for side, (value, derivative) in level.sides.robin.items():
-            held = abs(value) * (grid.domain.upper[side >> 1] - grid.domain.lower[side >> 1])
+            held = abs(value) * (grid.domain.upper[side.axis] - grid.domain.lower[side.axis])
             held = held / (held + abs(derivative))
-            firmness[side], loosest[side] = max(firmness[side], np.max(held)), min(loosest[side], np.min(held))
-    found = levels[0].layout.comm.maxima([*firmness, *-loosest, *bounds.ravel()])
+            dirichlet_weight[side], loosest[side] = (
+                max(dirichlet_weight[side], np.max(held)),
+                min(loosest[side], np.min(held)),
+            )
+    found = levels[0].layout.comm.maxima([*dirichlet_weight, *-loosest, *bounds.ravel()])
     patchy = np.bool_((-found[6:12] < _PATCHY * found[:6]).any())
     ranges = found[12:].reshape(-1, 2) * (-1, 1)
     dominance = np.ones((grid.dimension, grid.dimension))

@@ -13,11 +13,11 @@ def average_wall_data_down(links: Sequence[Link], axes: Sequence[int]) -> None:
         values = links[0].fine.layout.zeros()
         sides = links[0].fine.operator.sides
         for side, span in sides.wall_spans.items():
-            if side >> 1 == axis:
+            if side.axis == axis:
                 values[sides.faces[span]] = sides.outside[span]
         for link in links:
             finer, values, sides = values, link.coarse.layout.zeros(), link.coarse.operator.sides
             link.transfer.restrict(finer, values, axis)
             for side, span in sides.wall_spans.items():
-                if side >> 1 == axis:
+                if side.axis == axis:
                     sides.outside[span] = values[sides.faces[span]]

@@ -20,14 +20,14 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
 from amrmg.nodes.composite import NodeComposite
-from amrmg.nodes.fas import full_multigrid, nets_of
+from amrmg.nodes.fas import fas_levels_of, full_multigrid
 from amrmg.nodes.multigrid import NodeMultigrid
 from amrmg.nodes.support import node_bytes_per_rank, require_node_mesh
 from amrmg.options import Options
 from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
 from amrmg.solvers import stopping
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.nonlinear.gauge import Gauge
 from amrmg.solvers.nonlinear.newton import Newton
 from amrmg.solvers.nonlinear.progress import Progress, Record
@@ -64,7 +64,7 @@ class NodeGauge(Gauge):
         return found.middle if found.least <= found.most else None
 
 
-class NodeEngine(NonlinearEngine):
+class NodeEngine(SystemEngine):
     """Its `state` is a NodeComposite and its `jacobian` a NodeMultigrid; their arrays are lists of nodes."""
 
     state: Any
@@ -85,7 +85,7 @@ class NodeEngine(NonlinearEngine):
             refuse_nodes(mesh.domain, "a singular problem that is nonlinear, in time or solved with coarsest_sweeps")
         self.jacobian = NodeMultigrid(self.state, mesh, options, self.profile)
         self.newton, self.gauge = NodeNewton(self.jacobian), NodeGauge(self.jacobian)
-        self.nets = nets_of(self.jacobian)
+        self.fas_levels = fas_levels_of(self.jacobian)
         self.state.refresh()
         self.setup_seconds = perf_counter() - started - self._compiling
 
@@ -125,8 +125,13 @@ class NodeEngine(NonlinearEngine):
         return not self.uses_fas and bool(counted or not self.system.is_linear)
 
     def describe(self) -> str:
-        name = "modified Newton with " if self.options.nonlinear == "modified-newton" else "Newton's method with "
-        return f"{'FAS: ' if self.uses_fas else name * self._takes_newton_steps}{self.jacobian.describe()}"
+        line = self.jacobian.describe()
+        if self.uses_fas:
+            return f"FAS: {line}"
+        if not self._takes_newton_steps:
+            return line
+        name = "modified Newton" if self.options.nonlinear == "modified-newton" else "Newton's method"
+        return f"{name} with {line}"
 
     def _lacks_diffusion(self, unknowns: list[int]) -> bool:
         return False  # no node improves then, so the first try ends at once
@@ -161,7 +166,7 @@ class NodeEngine(NonlinearEngine):
         self.jacobian.inject_below()
         if options.cycle == "FMG" and not progress.warm and not progress.status:
             extrapolated = options.tau_extrapolation and bool(count)
-            self._take(progress, lambda: full_multigrid(self.nets, count or 1, extrapolated=extrapolated))
+            self._take(progress, lambda: full_multigrid(self.fas_levels, count or 1, extrapolated=extrapolated))
         elif count:
             self._take_fixed_cycles(progress, count)
         if count:
@@ -170,7 +175,7 @@ class NodeEngine(NonlinearEngine):
         if self._takes_newton_steps:
             self.newton.run(progress)
         else:
-            self._cycle_until_done(progress, self.nets[-1].cycle if self.uses_fas else self._correct)
+            self._cycle_until_done(progress, self.fas_levels[-1].cycle if self.uses_fas else self._correct)
         if options.tau_extrapolation and progress.status in ("converged", "round_off", "fixed_count"):
             status = progress.status
             self._take_fixed_cycles(progress, _EXTRAPOLATED_CYCLES)
@@ -183,7 +188,7 @@ class NodeEngine(NonlinearEngine):
 
     def _take_fixed_cycles(self, progress: Progress, count: int) -> None:
         for _ in range(count):
-            self._take(progress, lambda: self.nets[-1].cycle(extrapolated=self.options.tau_extrapolation))
+            self._take(progress, lambda: self.fas_levels[-1].cycle(extrapolated=self.options.tau_extrapolation))
 
     def _conclude(self, progress: Progress, status: str) -> None:
         """After cycles that no tolerance judges."""
@@ -192,7 +197,7 @@ class NodeEngine(NonlinearEngine):
 
     def _correct(self) -> None:
         """One cycle on a linear equation, whose residual is at hand."""
-        for number in range(len(self.nets)):
+        for number in range(len(self.fas_levels)):
             self.jacobian.linearise(number)
         self.jacobian.solve(np.zeros(1), 1)
         for array, change in zip(self.state.u[0], self.jacobian.solution[0], strict=True):

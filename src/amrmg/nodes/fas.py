@@ -16,10 +16,10 @@ _DIRECT_REDUCTION = 1e-3
 _DAMPINGS = (1, 0.5, 0.25, 0.1, 0.03, 0)
 
 
-class NodeNet:
-    """With `extrapolates`, the tau that this net hands down aims at the differential solution (Brandt, 2.3)."""
+class NodeFasLevel:
+    """With `extrapolates`, the tau that this level hands down aims at the differential solution (Brandt, 2.3)."""
 
-    def __init__(self, multigrid: NodeMultigrid, number: int, coarse: NodeNet | None) -> None:
+    def __init__(self, multigrid: NodeMultigrid, number: int, coarse: NodeFasLevel | None) -> None:
         self.preconditioner, self.number, self.coarse = multigrid, number, coarse
         self.level = multigrid.levels[number]
         self.operator, self.y = self.level.operator, self.level.operator.u
@@ -87,7 +87,7 @@ class NodeNet:
         link.junction.set_edges(self.coarse.y, self.y)
 
     def cycle(self, *, extrapolated: bool = False) -> None:
-        """One cycle with this net as the finest."""
+        """One cycle with this level as the finest."""
         self.tau.fill(0)
         cells = self.operator.grid.cells[: self.operator.grid.dimension]
         self.extrapolates = extrapolated and can_halve(cells.tolist())
@@ -100,22 +100,22 @@ def can_halve(cells: Sequence[int]) -> bool:
     return all(count % 2 == 0 and count > 2 for count in cells)
 
 
-def nets_of(multigrid: NodeMultigrid) -> list[NodeNet]:
-    nets: list[NodeNet] = []
+def fas_levels_of(multigrid: NodeMultigrid) -> list[NodeFasLevel]:
+    levels: list[NodeFasLevel] = []
     for number in range(len(multigrid.levels)):
-        nets.append(NodeNet(multigrid, number, nets[-1] if nets else None))
-    return nets
+        levels.append(NodeFasLevel(multigrid, number, levels[-1] if levels else None))
+    return levels
 
 
-def full_multigrid(nets: Sequence[NodeNet], cycles: int, *, extrapolated: bool) -> None:
-    """Brandt's fixed algorithm: each net starts from the one below, by cubic interpolation, and takes a few cycles."""
-    start_sweeps = nets[0].preconditioner.options.start_sweeps
+def full_multigrid(levels: Sequence[NodeFasLevel], cycles: int, *, extrapolated: bool) -> None:
+    """Brandt's fixed algorithm: each level starts from the cubic interpolant of the last, and takes a few cycles."""
+    start_sweeps = levels[0].preconditioner.options.start_sweeps
     if start_sweeps:  # on the first guess, one grid up: the coarsest may be too coarse to show the solution
-        nets[1].tau.fill(0)
-        nets[1].relax(start_sweeps)
+        levels[1].tau.fill(0)
+        levels[1].relax(start_sweeps)
     else:
-        nets[0].cycle()
-    for net in nets[2 if start_sweeps else 1 :]:
-        net.interpolate()
+        levels[0].cycle()
+    for level in levels[2 if start_sweeps else 1 :]:
+        level.interpolate()
         for _ in range(cycles):
-            net.cycle(extrapolated=extrapolated)
+            level.cycle(extrapolated=extrapolated)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from amrmg.equations.system import System
 from amrmg.equations.terms import Term
 from amrmg.expressions import variable
+from amrmg.geometry.side import Side
 
 
 @dataclass(frozen=True)
@@ -24,41 +25,41 @@ class OpenWall:
 
 
 class Forms:
-    """0 = div(conductivity grad potential) + supply, where the supply includes convection."""
+    """0 = div(conductivity grad potential) + net source, where the net source includes convection."""
 
     def __init__(self, system: System) -> None:
         self.system, self.terms = system, system.equations[0]
         terms, name = self.terms, self.terms.name
         self.name, self.gradients = name, [f"{name}_{axis}" for axis in system.scope.axes]
-        supply = system.supplies[0].form
+        net_source = system.net_sources[0].form
         for speed, gradient in zip(terms.velocity, self.gradients, strict=False):
-            supply = supply - speed.form * variable(gradient)
-        self.supply = terms.source.like(supply)
-        self.supply_slope = self.supply.slope(name)
+            net_source = net_source - speed.form * variable(gradient)
+        self.net_source = terms.source.like(net_source)
+        self.net_source_slope = self.net_source.slope(name)
         self.gradient_slopes = {
-            axis: self.supply.slope(gradient)
+            axis: self.net_source.slope(gradient)
             for axis, gradient in enumerate(self.gradients)
-            if gradient in self.supply.needs
+            if gradient in self.net_source.needs
         }
         self.potential = terms.potential or terms.source.like(variable(name))
         self.potential_slope = self.potential.slope(name)
         self.conductivity = terms.conductivity or terms.diffusion
         self.has_jumps = any(term.form.has_jumps for term in self.conductivity)
         self.conductivity_slopes = [term.slope(name) for term in self.conductivity]
-        self.set_walls: dict[int, Term] = {}
-        self.open_walls: dict[int, OpenWall] = {}
+        self.set_walls: dict[Side, Term] = {}
+        self.open_walls: dict[Side, OpenWall] = {}
         for side, wall in terms.walls.items():
             if wall.derivative.form.constant == 0:
                 self.set_walls[side] = wall.equals.like(wall.equals.form / wall.value.form)
             else:
                 outward = wall.equals.like((wall.equals.form - wall.value.form * variable(name)) / wall.derivative.form)
-                inflow = outward.like(terms.diffusion[side // 2].form * outward.form)
-                crosses = bool(terms.velocity) and terms.velocity[side // 2].form.constant != 0
+                inflow = outward.like(terms.diffusion[side.axis].form * outward.form)
+                crosses = bool(terms.velocity) and terms.velocity[side.axis].form.constant != 0
                 carries = crosses and wall.value.form.constant != 0
                 self.open_walls[side] = OpenWall(outward, outward.slope(name), inflow, inflow.slope(name), carries)
 
     @property
     def is_singular(self) -> bool:
         """Whether adding a constant to the unknown changes no equation."""
-        slopes = [self.supply_slope, *(wall.derivative_slope for wall in self.open_walls.values())]
+        slopes = [self.net_source_slope, *(wall.derivative_slope for wall in self.open_walls.values())]
         return not self.set_walls and all(slope.form.constant == 0 for slope in slopes)

@@ -13,6 +13,7 @@ from amrmg.geometry.algebra import disjoint
 from amrmg.geometry.boxes import Boxes, Indices, Vector, extents, intersect, list_cells, nonempty, vector, whole
 from amrmg.geometry.domain import Domain
 from amrmg.geometry.search import overlaps, periodic_images, periodic_overlaps
+from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles, Table
 from amrmg.kernels.simd import padded
 from amrmg.parallel.communicator import Communicator
@@ -73,8 +74,8 @@ class NodeGrid:
     def points(self, nodes: Indices | slice) -> list[Doubles]:
         return [self.coordinate(axis, self.index[nodes, axis]) for axis in range(self.dimension)]
 
-    def on_side(self, side: int) -> Mask:
-        return self.index[:, side // 2] == side % 2 * self.cells[side // 2]
+    def on_side(self, side: Side) -> Mask:
+        return self.index[:, side.axis] == side.upper * self.cells[side.axis]
 
     def reach(self, keys: Indices) -> tuple[Halo, Indices]:
         """A halo with these nodes, and their places in its extended arrays: the last, for none. Collective."""

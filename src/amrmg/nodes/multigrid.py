@@ -183,10 +183,13 @@ class NodeMultigrid:
         options, grid = self.options, self.levels[0].operator.grid
         shape = "V" if options.cycle in ("auto", "FMG") else options.cycle
         bottom = f"{options.coarsest_sweeps} sweeps" if options.coarsest_sweeps else "a direct solve"
-        return (
-            f"{'FMG, then ' * (options.cycle == 'FMG')}{'GMRES around ' * self._has_accelerated}"
-            f"{shape} cycles on nodes, {self.smoother_name} smoothing, "
-            f"{'injection' if options.restriction == 'injection' else 'full weighting'}, "
-            f"{'tau-extrapolation, ' * options.tau_extrapolation}"
-            f"coarsening to {bottom} on {' x '.join(map(str, grid.cells[: grid.dimension]))}"
-        )
+        start = "FMG, then " if options.cycle == "FMG" else ""
+        krylov = "GMRES around " if self._has_accelerated else ""
+        parts = [
+            f"{start}{krylov}{shape} cycles on nodes",
+            f"{self.smoother_name} smoothing",
+            "injection" if options.restriction == "injection" else "full weighting",
+        ]
+        if options.tau_extrapolation:
+            parts.append("tau-extrapolation")
+        return ", ".join([*parts, f"coarsening to {bottom} on {' x '.join(map(str, grid.cells[: grid.dimension]))}"])

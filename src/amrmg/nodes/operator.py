@@ -10,6 +10,7 @@ import numpy as np
 
 from amrmg.equations.terms import Term
 from amrmg.errors import InputError
+from amrmg.geometry.side import Side, sides_across, sides_of
 from amrmg.kernels.compiled import Doubles, DoubleTable
 from amrmg.nodes.forms import Forms
 from amrmg.nodes.grid import Mask, NodeGrid
@@ -30,11 +31,11 @@ class NodeOperator:
         self.uncovered = self.rows  # those that no finer level has an equation for
         self.points = grid.points(self.rows)
         self._open_rows = {side: np.flatnonzero(grid.on_side(side)[self.rows]) for side in forms.open_walls}
-        self.sides = range(2 * grid.dimension)
+        self.sides = sides_of(grid.dimension)
         keys = [grid.keys[self.rows]]
         for side in self.sides:
             index = grid.index[self.rows]
-            index[:, side // 2] += 2 * (side % 2) - 1
+            index[:, side.axis] += side.outward
             keys.append(grid.keys_of(index))
             if side in self._open_rows:
                 keys[-1][self._open_rows[side]] = keys[0][self._open_rows[side]]
@@ -54,7 +55,7 @@ class NodeOperator:
         for side, nodes in self._set_nodes.items():
             self.wall_values[side] = np.broadcast_to(forms.set_walls[side].at(self.grid.points(nodes)), nodes.shape)
         for side in self.sides:
-            term = forms.conductivity[side // 2]
+            term = forms.conductivity[side.axis]
             if not term.follows_unknowns and (side not in self._conductances or term.follows_scalars):
                 self._conductances[side] = self._over_edges(side, term.at(self._midpoints(side)))
 
@@ -62,31 +63,31 @@ class NodeOperator:
         for side, nodes in self._set_nodes.items():
             u[nodes] = self.wall_values[side]
 
-    def _midpoints(self, side: int) -> list[Doubles]:
-        grid, axis = self.grid, side // 2
-        steps, cells = grid.index[self.rows, axis] + (side % 2 - 0.5), grid.cells[axis]
+    def _midpoints(self, side: Side) -> list[Doubles]:
+        grid, axis = self.grid, side.axis
+        steps, cells = grid.index[self.rows, axis] + (side.upper - 0.5), grid.cells[axis]
         steps = steps % cells if grid.period[axis] else np.clip(steps, 0.5, cells - 0.5)
         return [*self.points[:axis], grid.coordinate(axis, steps), *self.points[axis + 1 :]]
 
-    def _over_edges(self, side: int, values: Doubles) -> Doubles:
+    def _over_edges(self, side: Side, values: Doubles) -> Doubles:
         """From a conductivity to the weight of a difference in the equation."""
-        weights = np.broadcast_to(values / self.grid.spacing[side // 2] ** 2, self.rows.shape)
-        if side in self._open_rows or side ^ 1 in self._open_rows:
+        weights = np.broadcast_to(values / self.grid.spacing[side.axis] ** 2, self.rows.shape)
+        if side in self._open_rows or side.opposite in self._open_rows:
             weights = weights.copy()
-            weights[self._open_rows.get(side ^ 1, [])] *= 2
+            weights[self._open_rows.get(side.opposite, [])] *= 2
             weights[self._open_rows.get(side, [])] = 0
         return weights
 
-    def _at_edges(self, term: Term, side: int, u: Doubles) -> Doubles:
+    def _at_edges(self, term: Term, side: Side, u: Doubles) -> Doubles:
         mean = (u[self.rows] + u[self.columns[:, 1 + side]]) / 2
         return self._over_edges(side, term.unchecked(self._midpoints(side), {self.forms.name: mean}))
 
-    def _conductance(self, side: int, u: Doubles) -> Doubles:
+    def _conductance(self, side: Side, u: Doubles) -> Doubles:
         if side in self._conductances:
             return self._conductances[side]
-        return self._at_edges(self.forms.conductivity[side // 2], side, u)
+        return self._at_edges(self.forms.conductivity[side.axis], side, u)
 
-    def _at_wall(self, term: Term, side: int, *, checked: bool = False) -> Doubles:
+    def _at_wall(self, term: Term, side: Side, *, checked: bool = False) -> Doubles:
         rows = self._open_rows[side]
         evaluate = term.at if checked else term.unchecked
         return evaluate([along[rows] for along in self.points], {self.forms.name: self.u[self.rows[rows]]})
@@ -95,18 +96,18 @@ class NodeOperator:
         return np.broadcast_to(term.form.evaluate({self.forms.name: u, **term.scope.scalars}), u.shape)
 
     def _arguments(self, u: Doubles) -> dict[str, Doubles]:
-        """What the supply needs at each row."""
+        """What the net source needs at each row."""
         forms = self.forms
         values = self._sampled | {name: array[self.rows] for name, array in (self.given | {forms.name: u}).items()}
         for axis in forms.gradient_slopes:
             lower, upper = (u[self.columns[:, 2 * axis + end]] for end in (1, 2))
             values[forms.gradients[axis]] = gradient = (upper - lower) / (2 * self.grid.spacing[axis])
-            for side in {2 * axis, 2 * axis + 1} & self._open_rows.keys():
+            for side in set(sides_across(axis)) & self._open_rows.keys():
                 if forms.open_walls[side].carries:  # the missing neighbour's column is the node itself
                     gradient[self._open_rows[side]] *= 2
                     continue
                 outward = self._at_wall(forms.open_walls[side].derivative, side)
-                gradient[self._open_rows[side]] = outward if side % 2 else -outward
+                gradient[self._open_rows[side]] = outward if side.upper else -outward
         return values
 
     def residual(self, removed_mean: float) -> Doubles:
@@ -118,8 +119,8 @@ class NodeOperator:
             for side in self.sides:
                 total += self._conductance(side, u) * (potential[self.columns[:, 1 + side]] - own)
             for side, rows in self._open_rows.items():
-                total[rows] += self._at_wall(forms.open_walls[side].inflow, side) * (2 / self.grid.spacing[side // 2])
-            out[self.rows] = total + (forms.supply.unchecked(self.points, self._arguments(u)) - removed_mean)
+                total[rows] += self._at_wall(forms.open_walls[side].inflow, side) * (2 / self.grid.spacing[side.axis])
+            out[self.rows] = total + (forms.net_source.unchecked(self.points, self._arguments(u)) - removed_mean)
         return out
 
     def jacobian(self) -> DoubleTable:
@@ -128,29 +129,29 @@ class NodeOperator:
         with self.comm.together():
             potential, slope = (self._of_unknown(term, u) for term in (forms.potential, forms.potential_slope))
             arguments = self._arguments(u)
-            matrix[:, 0] = -forms.supply_slope.unchecked(self.points, arguments)
+            matrix[:, 0] = -forms.net_source_slope.unchecked(self.points, arguments)
             for side in self.sides:
                 conductance, others = self._conductance(side, u), self.columns[:, 1 + side]
                 matrix[:, 0] += conductance * slope[self.rows]
                 matrix[:, 1 + side] = -conductance * slope[others]
                 if side not in self._conductances:
-                    change = self._at_edges(forms.conductivity_slopes[side // 2], side, u)
+                    change = self._at_edges(forms.conductivity_slopes[side.axis], side, u)
                     matrix[:, [0, 1 + side]] -= (change * (potential[others] - potential[self.rows]) / 2)[:, None]
             for side, rows in self._open_rows.items():
                 change = self._at_wall(forms.open_walls[side].inflow_slope, side)
-                matrix[rows, 0] -= change * (2 / self.grid.spacing[side // 2])
+                matrix[rows, 0] -= change * (2 / self.grid.spacing[side.axis])
             for axis, term in forms.gradient_slopes.items():
                 self._add_drift(matrix, axis, np.zeros(len(matrix)) - term.unchecked(self.points, arguments))
         return matrix
 
     def _add_drift(self, matrix: DoubleTable, axis: int, speed: Doubles) -> None:
         """Central differences, with as much extra diffusion as a coarse grid needs to stay diagonally dominant."""
-        for side in sorted({2 * axis, 2 * axis + 1} & self._open_rows.keys()):
+        for side in sorted(set(sides_across(axis)) & self._open_rows.keys()):
             rows, change = self._open_rows[side], self._at_wall(self.forms.open_walls[side].derivative_slope, side)
             if self.forms.open_walls[side].carries:
                 change = np.full(len(rows), 1 / self.grid.spacing[axis])
-                matrix[rows, 1 + (side ^ 1)] -= speed[rows] * (change if side % 2 else -change)
-            matrix[rows, 0] += speed[rows] * (change if side % 2 else -change)
+                matrix[rows, 1 + side.opposite] -= speed[rows] * side.outward * change
+            matrix[rows, 0] += speed[rows] * side.outward * change
             speed[rows] = 0
         pair = matrix[:, 2 * axis + 1 : 2 * axis + 3]
         pair += speed[:, None] * [-0.5, 0.5] / self.grid.spacing[axis]

@@ -12,6 +12,7 @@ import numpy as np
 
 from amrmg.fields.activity import Mask
 from amrmg.geometry.boxes import list_cells
+from amrmg.geometry.side import sides_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import ON_LEVEL, SHADED, STRIDE, UNCOVERED
 from amrmg.operators.sides import Sides
@@ -28,13 +29,13 @@ class BlockedUpwind:
         index, block = list_cells(layout.own_boxes)
         cells, bits = layout.address(block, index), openings.astype(np.uint8)
         self._parts = []
-        for side in range(2 * layout.grid.dimension):
-            axis, upper = divmod(side, 2)
+        for side in sides_of(layout.grid.dimension):
+            axis, upper = side.axis, side.upper
             sign, grid = 2 * upper - 1, layout.grid
             steps = sign * layout.blocks[block, STRIDE + axis]
             is_used = (flags[cells] == UNCOVERED) & (flags[cells + steps] & SHADED == 0) & (grid.period[axis] != 1)
             # The upstream cell is this one for an outflow, and the next for an inflow. A wall behind it is no obstacle.
-            for shift, behind in ((0, side ^ 1), (1, side)):
+            for shift, behind in ((0, side.opposite), (1, side)):
                 further = index[:, axis] + sign * (3 * shift - 1)
                 is_inside = grid.is_periodic(axis) | (grid.inside(axis, further) == further)
                 near = cells + shift * steps

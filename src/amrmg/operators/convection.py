@@ -56,7 +56,7 @@ class Convection:
         sides, layout = self.sides, self.storage.layout
         grid, blocks = layout.grid, layout.blocks
         for side, span in (*sides.open_spans.items(), *sides.wall_spans.items()):
-            axis, upper = side >> 1, side & 1
+            axis, upper = side.axis, side.upper
             cells, speeds = sides.cells[span], self.velocity[axis]
             below, above = (speeds[0 if is_uniform(speeds) else cells + abs(sides.steps[span]) * end] for end in (0, 1))
             slot = (
@@ -71,7 +71,7 @@ class Convection:
             )
         for side, span in sides.wall_spans.items():
             value, derivative = sides.robin[side]
-            half = grid.fractions(side >> 1, sides.index[span, side >> 1]) * grid.spacing[side >> 1] / 2
+            half = grid.fractions(side.axis, sides.index[span, side.axis]) * grid.spacing[side.axis] / 2
             self._take[span] = 1 / (value + derivative / half)
             self._keep[span] = self._take[span] * derivative / half
             self._close_robin(span, value, derivative, 2 * half)

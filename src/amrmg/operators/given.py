@@ -48,7 +48,7 @@ def take_faces(
     for number, level in enumerate(levels):
         sides = level.sides
         for side, span in sides.wall_spans.items():
-            sides.on_walls[side][name] = by_axis[side >> 1][number].take(sides.faces[span])
+            sides.on_walls[side][name] = by_axis[side.axis][number].take(sides.faces[span])
         if diffuses:
             sides.given = level.given
         if level.interface and diffuses:

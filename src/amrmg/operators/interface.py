@@ -58,14 +58,14 @@ class Interface:
             patterns.append(self.shared.uncovered_patterns[rows].copy())
             if self.reachable is not None:
                 patterns[-1] &= self.reachable[rows]
-            for term in dict.fromkeys(diffusion[axis] for axis in TANGENTS[side >> 1] if axis < len(diffusion)):
+            for term in dict.fromkeys(diffusion[axis] for axis in TANGENTS[side.axis] if axis < len(diffusion)):
                 # Of a FaceField, the faces parallel to this one lie within the layers that cross it.
-                keys = self.sides.field_keys(term, side >> 1)
+                keys = self.sides.field_keys(term, side.axis)
                 if keys is not None:
                     given = {name: self._around(key, rows, on_faces=key != name) for name, key in keys.items()}
-                    values = self._on_squares(term, cells, TANGENTS[side >> 1], given)
+                    values = self._on_squares(term, cells, TANGENTS[side.axis], given)
                     keep_same_medium(values, jumps.STEEP, math.exp(jumps.NOTICEABLE), patterns[-1])
-            for way, axis in enumerate(TANGENTS[side >> 1]):
+            for way, axis in enumerate(TANGENTS[side.axis]):
                 if axis < len(diffusion) and jump_sets(diffusion[axis]):
                     patterns[-1] &= ~self._behind_layers(diffusion[axis], cells, axis, OFFSETS[:, way])
         return patterns
@@ -107,7 +107,7 @@ class Interface:
         offsets, weights = [np.empty((0, 2), dtype=np.int64)], [np.empty((0, LANES))]
         start, terms, shifts = 0, 0, []
         for side, wanted in zip(self.shared.cells, self._patterns, strict=True):
-            tangents = TANGENTS[side >> 1]
+            tangents = TANGENTS[side.axis]
             rows = slice(start, start := start + len(wanted))
             table = self.coarse_faces[rows]
             patterns, which = np.unique(wanted, return_inverse=True)
@@ -148,9 +148,9 @@ class Interface:
         self.sides.put_in_series(diffusion)
         faces, spacing = self.sides.faces, self.transfer.fine.grid.spacing
         for side, span in self.sides.open_spans.items():
-            values = diffusion[side >> 1]
+            values = diffusion[side.axis]
             self.conductance[span] = (
-                self.shared.aperture[span] * values[0 if is_uniform(values) else faces[span]] / spacing[side >> 1]
+                self.shared.aperture[span] * values[0 if is_uniform(values) else faces[span]] / spacing[side.axis]
             )
         # The cell behind a blocked face may be inactive.
         self.sides.shifts = self._shifts.where(self.conductance[self._shifts.others] > 0)

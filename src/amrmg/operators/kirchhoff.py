@@ -21,9 +21,10 @@ from amrmg.equations.terms import Terms
 from amrmg.expressions import Expression, differentiate, variable
 from amrmg.expressions.expression import apply
 from amrmg.fields.grid import Floats
+from amrmg.geometry.side import sides_across
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.places import Places
+from amrmg.operators.pointwise import Pointwise
 from amrmg.operators.sampling import face_key
 
 _RESOLVED = 1e-12  # a difference below this part of the values is rounding
@@ -83,7 +84,7 @@ def _curvature(terms: Terms, term: Term) -> Term | None:
 def _outer_values(operator: LevelOperator, axis: int) -> Iterator[tuple[slice, NDArray[np.bool_], Floats]]:
     """For each side across an axis: its faces, which of them have a value beyond, and that or else their own."""
     sides, u = operator.sides, operator.u
-    for side in (2 * axis, 2 * axis + 1):
+    for side in sides_across(axis):
         if span := sides.open_spans.get(side):
             yield span, np.ones(span.stop - span.start, dtype=bool), sides.outside[span]
         if span := sides.wall_spans.get(side):
@@ -95,8 +96,8 @@ def _outer_values(operator: LevelOperator, axis: int) -> Iterator[tuple[slice, N
             yield span, is_held, np.where(is_held, sides.outside[span] / np.where(is_held, value, 1.0), halfway)
 
 
-def face_values(name: str, operator: LevelOperator, faces: Places) -> dict[str, Doubles]:
-    """One unknown on the faces across an axis and on either side, as `Places` looks them up. Needs the ghosts."""
+def face_values(name: str, operator: LevelOperator, faces: Pointwise) -> dict[str, Doubles]:
+    """One unknown on the faces across an axis and on either side, as `Pointwise` looks them up. Needs the ghosts."""
     axis, sides, u = faces.face_axis, operator.sides, operator.u
     assert axis is not None
     below, above = np.zeros_like(u), u.copy()
@@ -112,7 +113,7 @@ def face_values(name: str, operator: LevelOperator, faces: Places) -> dict[str, 
 
 
 def find_bends(
-    term: Term, unknown: str, operator: LevelOperator, faces: Places, arrays: Mapping[str, Doubles], bends: Floats
+    term: Term, unknown: str, operator: LevelOperator, faces: Pointwise, arrays: Mapping[str, Doubles], bends: Floats
 ) -> None:
     """For the sides across an axis, set `bends` to the mean diffusion between the two cells inside over the face's own.
 

@@ -13,6 +13,7 @@ from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.reductions import is_uniform, uniform
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Indices, Vector
+from amrmg.geometry.side import Side
 from amrmg.kernels import diffusion as kernels
 from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
 from amrmg.kernels.simd import LANES
@@ -117,23 +118,23 @@ class LevelOperator:
         change = np.where(self.storage.flags[cells - steps] & ON_LEVEL, here - values[cells - steps], 0.0)
         values[cells + steps] = here + np.where(abs(change) <= abs(here) / 2, change, 0.0)
 
-    def at_wall(self, side: int, values: Doubles) -> Floats:
+    def at_wall(self, side: Side, values: Doubles) -> Floats:
         """Cell values extrapolated to a wall. Needs the ghosts that other blocks share."""
         span = self.sides.wall_spans[side]
         cells, steps = self.sides.cells[span], self.sides.steps[span]
         return (
             values[cells]
-            if self.layout.grid.shape[side >> 1] == 1
+            if self.layout.grid.shape[side.axis] == 1
             else 1.5 * values[cells] - 0.5 * values[cells - steps]
         )
 
-    def wall_values(self, side: int, names: Collection[str], arrays: Mapping[str, Doubles]) -> dict[str, Floats]:
+    def wall_values(self, side: Side, names: Collection[str], arrays: Mapping[str, Doubles]) -> dict[str, Floats]:
         """Of those `names` that the arrays hold, in cells or on faces."""
-        faces, keys = self.sides.faces[self.sides.wall_spans[side]], {name: face_key(name, side >> 1) for name in names}
+        faces, keys = self.sides.faces[self.sides.wall_spans[side]], {name: face_key(name, side.axis) for name in names}
         in_cells = {name: self.at_wall(side, arrays[name]) for name in names if name in arrays}
         return in_cells | {name: arrays[key].take(faces) for name, key in keys.items() if key in arrays}
 
-    def set_wall_data(self, walls: Mapping[int, Wall]) -> None:
+    def set_wall_data(self, walls: Mapping[Side, Wall]) -> None:
         for side in self.sides.wall_spans:
             data = walls[side].equals
             if not data.follows_unknowns:

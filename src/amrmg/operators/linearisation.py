@@ -14,13 +14,13 @@ from amrmg.fields.reductions import is_uniform
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import SLOT, START
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.system_level import NonlinearLevel
+from amrmg.operators.system_level import SystemLevel
 
 # The reaction of unknown a to unknown b is at [a][b]; None where there is none. The diagonal is the operators' own.
 Reactions = Sequence[Sequence[Doubles | None]]
 
 
-def evaluate_reactions(state: NonlinearLevel, operators: Sequence[LevelOperator], couplings: Reactions) -> None:
+def evaluate_reactions(state: SystemLevel, operators: Sequence[LevelOperator], couplings: Reactions) -> None:
     """The part that does not communicate. Follows a residual of `state`."""
     system, arrays = state.system, state.arrays
     targets = [list(row) for row in couplings]
@@ -38,16 +38,17 @@ def evaluate_reactions(state: NonlinearLevel, operators: Sequence[LevelOperator]
         if array is not None
     ]
     state.cells.evaluate([term for term, _ in wanted], arrays, [array for _, array in wanted])
-    for number, operator in enumerate(operators) if not system.is_local else ():
-        _add_stretching(state, number, operator.reaction)
-        _add_walls(state, number, targets[number])
+    if not system.is_local:
+        for number, operator in enumerate(operators):
+            _add_stretching(state, number, operator.reaction)
+            _add_walls(state, number, targets[number])
     for _, array in wanted:
         # An infinite slope, as of sqrt(u) at 0, says nothing about a finite step.
         if not np.isfinite(array.sum()):
             array[~np.isfinite(array)] = 0
 
 
-def _add_stretching(state: NonlinearLevel, number: int, reaction: Doubles) -> None:
+def _add_stretching(state: SystemLevel, number: int, reaction: Doubles) -> None:
     slopes = state.system.velocity_slopes[number]
     if any(slope.form.constant != 0 for slope in slopes):
         cells, values = state.cells, [state.layout.zeros() for _ in slopes]
@@ -57,17 +58,17 @@ def _add_stretching(state: NonlinearLevel, number: int, reaction: Doubles) -> No
         reaction[cells.addresses] += np.maximum(np.sum(parts, axis=0), 0)
 
 
-def _add_walls(state: NonlinearLevel, number: int, row: Sequence[Doubles | None]) -> None:
+def _add_walls(state: SystemLevel, number: int, row: Sequence[Doubles | None]) -> None:
     """Wall data that follow the unknowns act as reactions in the cells along the wall."""
     operator, slopes = state.operators[number], state.system.wall_slopes[number]
     sides, blocks = operator.sides, state.layout.blocks
     for side in slopes.keys() & sides.wall_spans.keys():
-        span, axis = sides.wall_spans[side], side >> 1
+        span, axis = sides.wall_spans[side], side.axis
         slot = (
             blocks[sides.block[span], SLOT + axis] + sides.index[span, axis] - blocks[sides.block[span], START + axis]
         )
         diffusion = operator.diffusion[axis]
-        effect = sides.gain[span] * (operator.high if side & 1 else operator.low)[slot]
+        effect = sides.gain[span] * (operator.high if side.upper else operator.low)[slot]
         effect = effect * diffusion[0 if is_uniform(diffusion) else sides.faces[span]]
         for slope, reaction in zip(slopes[side], row, strict=True):
             if reaction is not None:
@@ -76,7 +77,7 @@ def _add_walls(state: NonlinearLevel, number: int, row: Sequence[Doubles | None]
                 reaction[sides.cells[span]] -= effect * values
 
 
-def set_velocities(state: NonlinearLevel, operators: Sequence[LevelOperator]) -> None:
+def set_velocities(state: SystemLevel, operators: Sequence[LevelOperator]) -> None:
     """Collective."""
     for own, operator, drifts in zip(state.operators, operators, state.system.drifts, strict=True):
         if operator.convection is None:

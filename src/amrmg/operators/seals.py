@@ -15,6 +15,7 @@ import numpy as np
 from amrmg.equations.term import Term
 from amrmg.fields.grid import Floats
 from amrmg.geometry.boxes import Indices
+from amrmg.geometry.side import Side, sides_across
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.sides import Sides
 from amrmg.rough.averages import evaluator, jump_sets, reused, stand_ins
@@ -24,9 +25,9 @@ from amrmg.rough.frame import Frame, Pieces
 _OTHER_STAND_IN = np.e  # a diffusion that is zero for two values of the unknowns is taken to be so for all
 
 
-def _points_on_legs(term: Term, sides: Sides, side: int) -> Iterator[tuple[Indices, Floats]]:
+def _points_on_legs(term: Term, sides: Sides, side: Side) -> Iterator[tuple[Indices, Floats]]:
     """Faces, with a point in each of the parts into which jumps cut the way from + to O."""
-    grid, span, (axis, upper) = sides.layout.grid, sides.open_spans[side], divmod(side, 2)
+    grid, span, (axis, upper) = sides.layout.grid, sides.open_spans[side], (side.axis, side.upper)
     frame, index, faces = Frame(grid, term.scope.scalars), sides.index[span], sides.faces[span]
     ratio = np.asarray(sides.ratio, dtype=np.int64)
     first = index // ratio * ratio
@@ -49,10 +50,13 @@ def seal_open_faces(term: Term, sides: Sides, axis: int, diffusion: Doubles) -> 
     """Block the open faces across this axis that zero diffusion parts from the centre of their coarse cell."""
 
     def build() -> Iterator[tuple[Indices, Floats]]:
-        for side in sides.open_spans.keys() & {2 * axis, 2 * axis + 1}:
+        for side in sides.open_spans.keys() & set(sides_across(axis)):
             yield from _points_on_legs(term, sides, side)
 
-    for faces, points in reused(sides, ("seals", axis), [term], build) if not sides.is_auxiliary else ():
-        given, each = stand_ins(term, len(faces)), np.arange(len(faces))
-        others = {name: _OTHER_STAND_IN * values for name, values in given.items()}
-        diffusion[faces[(evaluator(term, given)(points, each) == 0) & (evaluator(term, others)(points, each) == 0)]] = 0
+    if not sides.is_auxiliary:
+        for faces, points in reused(sides, ("seals", axis), [term], build):
+            given, each = stand_ins(term, len(faces)), np.arange(len(faces))
+            others = {name: _OTHER_STAND_IN * values for name, values in given.items()}
+            diffusion[
+                faces[(evaluator(term, given)(points, each) == 0) & (evaluator(term, others)(points, each) == 0)]
+            ] = 0

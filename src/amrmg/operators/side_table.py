@@ -13,6 +13,7 @@ from amrmg.fields.level_storage import LevelStorage, flag_under
 from amrmg.fields.pairing import grown, side_slabs, with_last_face
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Boxes, Indices, Vector, list_cells
+from amrmg.geometry.side import Side
 from amrmg.kernels.regions import flag_regions
 from amrmg.kernels.sides import ACROSS, ALONG, COARSE_CELL, FACES, FIRST_FACE, INWARD
 from amrmg.kernels.tables import SHARED, STRIDE
@@ -48,16 +49,16 @@ class SideTable:
         self.open = slice(0, int(np.count_nonzero(~is_wall)))
         self.open_spans = self._spans(self.open)
         self.wall_spans = self._spans(slice(self.open.stop, len(order)))
-        self._wall_points: dict[int, list[Floats]] = {}
+        self._wall_points: dict[Side, list[Floats]] = {}
         self._coarse_faces: WeakKeyDictionary[Transfer, CoarseFaces] = WeakKeyDictionary()
 
-    def _spans(self, part: slice) -> dict[int, slice]:
+    def _spans(self, part: slice) -> dict[Side, slice]:
         bounds = (part.start + np.searchsorted(self.side[part], np.arange(7))).tolist()
-        return {side: slice(bounds[side], bounds[side + 1]) for side in range(6) if bounds[side] < bounds[side + 1]}
+        return {side: slice(bounds[side], bounds[side + 1]) for side in Side if bounds[side] < bounds[side + 1]}
 
-    def wall_points(self, side: int) -> list[Floats]:
+    def wall_points(self, side: Side) -> list[Floats]:
         if side not in self._wall_points:
-            grid, index, (normal, upper) = self.grid, self.index[self.wall_spans[side]], divmod(side, 2)
+            grid, index, (normal, upper) = self.grid, self.index[self.wall_spans[side]], (side.axis, side.upper)
             points = [grid.centres(axis, index[:, axis]) for axis in range(grid.dimension)]
             points[normal] = np.full(len(index), (grid.domain.upper if upper else grid.domain.lower)[normal])
             self._wall_points[side] = points
@@ -89,9 +90,9 @@ class CoarseFaces:
         flag_under(footprint, self.usable, footprint.boxes, 0, 0, ghosts=True)
         tables, fineness = [np.empty((0, 8), dtype=np.int64)], [np.empty(0)]
         self.aperture = np.empty(sides.open.stop)
-        self.cells: dict[int, NDArray[np.int64]] = {}
+        self.cells: dict[Side, NDArray[np.int64]] = {}
         for side, span in sides.open_spans.items():
-            axis, upper = divmod(side, 2)
+            axis, upper = side.axis, side.upper
             outward, children = 2 * upper - 1, int(ratio.prod() // ratio[axis])
             first = np.arange(span.start, span.stop, children)
             block, cells = sides.block[first], sides.index[first] // ratio

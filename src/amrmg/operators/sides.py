@@ -23,6 +23,7 @@ from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.reductions import is_uniform
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Vector
+from amrmg.geometry.side import Side, sides_across
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.sides import fill_ghosts
 from amrmg.kernels.simd import padded
@@ -69,13 +70,13 @@ class Sides:
         count = len(self.cells)
         self.outside = padded(count, np.float64)
         self.own, self.inner, self.gain = np.zeros((3, count))
-        self.robin: dict[int, tuple[Floats, Floats]] = {}
+        self.robin: dict[Side, tuple[Floats, Floats]] = {}
         self._rough: dict[int, tuple[NDArray[np.bool_], Floats, Floats]] = {}
         self._walls_are_averaged = False
         self.is_auxiliary = False  # whether the grid is the solver's own, and not one of the user's mesh
         # The fields that terms refer to: on this level, on each wall, and just beyond each open face.
         self.given: Mapping[str, Doubles] = {}
-        self.on_walls: dict[int, dict[str, Floats]] = {side: {} for side in self.wall_spans}
+        self.on_walls: dict[Side, dict[str, Floats]] = {side: {} for side in self.wall_spans}
         self.beyond: dict[str, Floats] = {}
         self._walls_from_cells: list[slice] = []
         self._normals: dict[tuple[int, int], list[Floats]] = {}
@@ -102,33 +103,33 @@ class Sides:
             values = np.where(np.isfinite(values), values, term.unchecked(aside, given))
         return term.checked(values, points)
 
-    def set_wall_data(self, walls: Mapping[int, Wall]) -> None:
+    def set_wall_data(self, walls: Mapping[Side, Wall]) -> None:
         for side in self.wall_spans:
             data = walls[side].equals
             if not data.follows_unknowns and data.needs & data.scope.fields.keys() <= self.on_walls[side].keys():
                 self.set_side_data(side, walls[side], self.on_walls[side])
 
-    def set_side_data(self, side: int, wall: Wall, given: Mapping[str, Floats]) -> None:
+    def set_side_data(self, side: Side, wall: Wall, given: Mapping[str, Floats]) -> None:
         values = self.values(wall.equals, self.wall_points(side), given)
         self.outside[self.wall_spans[side]] = self._averaged(side, wall, wall.equals, values, given)
 
-    def on_wall(self, side: int, wall: Wall, term: Term, given: Mapping[str, Floats]) -> Floats:
+    def on_wall(self, side: Side, wall: Wall, term: Term, given: Mapping[str, Floats]) -> Floats:
         """The wall's data or a slope of them, for an iterate that may make them undefined."""
         return self._averaged(side, wall, term, term.unchecked(self.wall_points(side), given), given)
 
-    def _averaged(self, side: int, wall: Wall, term: Term, values: Floats, given: Mapping[str, Floats]) -> Floats:
+    def _averaged(self, side: Side, wall: Wall, term: Term, values: Floats, given: Mapping[str, Floats]) -> Floats:
         if self.is_auxiliary:
             return values
-        return self._wall_faces[side].averaged(term, wall, self._diffusion[side >> 1], values, given)
+        return self._wall_faces[side].averaged(term, wall, self._diffusion[side.axis], values, given)
 
-    def _reaches(self, side: int, count: int, beyond: float) -> tuple[Floats, Floats]:
+    def _reaches(self, side: Side, count: int, beyond: float) -> tuple[Floats, Floats]:
         inside, outside = np.ones(count), np.full(count, beyond)
-        return (inside, outside) if side & 1 else (outside, inside)
+        return (inside, outside) if side.upper else (outside, inside)
 
     def reach(self, axis: int, *, skin_at_walls: bool = False) -> Reach:
         """With `skin_at_walls`, a face whose condition has a du/dn takes the diffusion at the wall itself."""
         parts = [(np.empty(0, dtype=np.int64), np.empty(0), np.empty(0))]
-        for side in (2 * axis, 2 * axis + 1):
+        for side in sides_across(axis):
             if side in self.open_spans:
                 faces = self.faces[self.open_spans[side]]
                 parts.append((faces, *self._reaches(side, len(faces), self.ratio[axis])))
@@ -137,7 +138,7 @@ class Sides:
                 faces = faces[np.broadcast_to(self.robin[side][1] != 0, faces.shape)]
                 parts.append((faces, np.zeros(len(faces)), np.zeros(len(faces))))
         addresses, below, above = map(np.concatenate, zip(*parts, strict=True))
-        return Reach(addresses, below, above, [faces for faces in self._open_faces if faces.side >> 1 == axis])
+        return Reach(addresses, below, above, [faces for faces in self._open_faces if faces.side.axis == axis])
 
     @cached_property
     def _open_faces(self) -> list[OpenFaces]:
@@ -150,7 +151,7 @@ class Sides:
     def _wall_conductances(self, axis: int) -> Doubles:
         """On the wall faces across this axis: the flux for unit diffusion and a unit value in the cell."""
         values, half = self.layout.zeros(), self.layout.grid.spacing[axis] / 2
-        for side in self.wall_spans.keys() & {2 * axis, 2 * axis + 1}:
+        for side in self.wall_spans.keys() & set(sides_across(axis)):
             value, derivative = map(abs, self.robin[side])
             values[self.faces[self.wall_spans[side]]] = value / (derivative + half * value)
         return values
@@ -162,22 +163,22 @@ class Sides:
             values, half = self._wall_conductances(axis), self.layout.grid.spacing[axis] / 2
             own = values.copy()
             transfer.restrict(finer._wall_conductances(axis), values, axis)
-            for side in self.wall_spans.keys() & {2 * axis, 2 * axis + 1}:
+            for side in self.wall_spans.keys() & set(sides_across(axis)):
                 faces, (value, derivative) = self.faces[self.wall_spans[side]], self.robin[side]
                 held, kept = np.minimum(half * values[faces], 1), values[faces] == own[faces]
                 self.robin[side] = np.where(kept, value, held), np.where(kept, derivative, half * (1 - held))
 
-    def set_wall_kinds(self, walls: Mapping[int, Wall], diffusion: Sequence[Term]) -> None:
+    def set_wall_kinds(self, walls: Mapping[Side, Wall], diffusion: Sequence[Term]) -> None:
         self._diffusion = diffusion
         if self._walls_are_averaged:
             return
         for side, faces in self._wall_faces.items():
             value, derivative = self._wall_kind(side, walls[side])
-            if jump_sets(diffusion[side >> 1]) and derivative.any() and not self.is_auxiliary:
-                derivative = np.asarray(derivative * faces.coating(diffusion[side >> 1]))
+            if jump_sets(diffusion[side.axis]) and derivative.any() and not self.is_auxiliary:
+                derivative = np.asarray(derivative * faces.coating(diffusion[side.axis]))
             self.robin[side] = value, derivative
 
-    def _wall_kind(self, side: int, wall: Wall) -> tuple[Floats, Floats]:
+    def _wall_kind(self, side: Side, wall: Wall) -> tuple[Floats, Floats]:
         constants = wall.value.form.constant, wall.derivative.form.constant
         if None not in constants and any(constants):
             return np.array(constants[0]), np.array(constants[1])
@@ -206,10 +207,10 @@ class Sides:
         self._rough, self._walls_from_cells, self._jumps = {}, [], {}
         for is_wall, spans in zip((False, True), (self.open_spans, self.wall_spans), strict=True):
             for side, span in spans.items():
-                term = diffusion[side >> 1]
+                term = diffusion[side.axis]
                 if jump_sets(term) and not self.is_auxiliary:
                     self._jumps[span.start] = self._jumps_around(term, side, span, is_wall)
-                keys = self.field_keys(term, side >> 1)
+                keys = self.field_keys(term, side.axis)
                 if keys is None:
                     continue
                 values = self._along_normal(term, keys, side, span, is_wall)
@@ -218,20 +219,20 @@ class Sides:
                     continue
                 logs = jumps.logarithm(values)
                 if any(key != name for name, key in keys.items()):
-                    self._rough[span.start] = _jumps_of_faces(values, logs, None if is_wall else self.ratio[side >> 1])
+                    self._rough[span.start] = _jumps_of_faces(values, logs, None if is_wall else self.ratio[side.axis])
                     continue
                 rough = jumps.jumps_between(logs)[:, : 1 if is_wall else 2].any(axis=1) | on_face
                 self._rough[span.start] = np.asarray(rough), values[:, 0].copy(), values[:, 1].copy()
                 if is_wall and keys:
                     self._walls_from_cells.append(span)
 
-    def _jumps_around(self, term: Term, side: int, span: slice, is_wall: bool) -> _Jumps:
+    def _jumps_around(self, term: Term, side: Side, span: slice, is_wall: bool) -> _Jumps:
         def build() -> Iterator[Surroundings]:
-            grid, axis, beyond = self.layout.grid, side >> 1, 0.0 if is_wall else self.ratio[side >> 1]
-            frame, faces = Frame(grid, term.scope.scalars), self.index[span] + (side & 1) * (np.arange(3) == axis)
+            grid, axis, beyond = self.layout.grid, side.axis, 0.0 if is_wall else self.ratio[side.axis]
+            frame, faces = Frame(grid, term.scope.scalars), self.index[span] + side.upper * (np.arange(3) == axis)
             yield Surroundings.of(term, grid, axis, faces, self._reaches(side, len(faces), beyond or 1.0))
             low, high = corners(grid, as_boxes(self.index[span]))
-            face, outward = (high[axis], 1) if side & 1 else (low[axis], -1)
+            face, outward = (high[axis], 1) if side.upper else (low[axis], -1)
             half, rim = grid.spacing[axis] / 2, 2 * frame.margin[axis]
             for inside, outside in ((rim, rim), (3 * half, beyond * half)):
                 ends = np.sort([face - outward * inside, face + outward * outside], axis=0)
@@ -240,27 +241,27 @@ class Sides:
 
         return _Jumps(*(each.jumps(term) for each in reused(self, span.start, [term], build)))
 
-    def _along_normal(self, term: Term, keys: Mapping[str, str], side: int, span: slice, is_wall: bool) -> Floats:
+    def _along_normal(self, term: Term, keys: Mapping[str, str], side: Side, span: slice, is_wall: bool) -> Floats:
         """The term beyond each face, unless it is a wall, and then further and further in."""
         # A field is at hand in three cells, the last of which may be a ghost, or on three faces.
         count = 4 if is_wall and not keys else 3
         points, given = self._normal_points(side, span, is_wall, count), {}
         if jump_sets(term):  # a jump exactly at a centre is none between that centre and the face
-            axis, shift = side >> 1, 2 * Frame(self.layout.grid, {}).margin[side >> 1] * (1 if side & 1 else -1)
+            axis, shift = side.axis, 2 * Frame(self.layout.grid, {}).margin[side.axis] * side.outward
             shifts = np.array([-shift] * (not is_wall) + [shift] * count)
             points = [*points[:axis], points[axis] + shifts, *points[axis + 1 :]]
         for name, key in keys.items():
             first, steps = (self.cells if key == name else self.faces)[span], self.steps[span]
             # A block that is one cell thick ends sooner.
-            thick = self.layout.blocks[:, EXTENT + (side >> 1)].take(self.block[span]) > 1
+            thick = self.layout.blocks[:, EXTENT + side.axis].take(self.block[span]) > 1
             inside = [self.given[key].take(at) for at in (first, first - steps, first - steps * (1 + thick))]
             given[name] = np.array(inside if is_wall else [self.beyond[key][span], *inside]).T
         shape = span.stop - span.start, count + (not is_wall)
         return np.broadcast_to(self.values(term, points, given), shape)
 
-    def _normal_points(self, side: int, span: slice, is_wall: bool, count: int) -> list[Floats]:
+    def _normal_points(self, side: Side, span: slice, is_wall: bool, count: int) -> list[Floats]:
         if (span.start, count) not in self._normals:
-            grid, index, axis, outward = self.layout.grid, self.index[span], side >> 1, 1 if side & 1 else -1
+            grid, index, axis, outward = self.layout.grid, self.index[span], side.axis, side.outward
             points = [grid.centres(other, index[:, [other]]) for other in range(grid.dimension)]
             points[axis] = grid.centres(axis, index[:, [axis]] - outward * np.arange(count))
             if not is_wall:
@@ -277,13 +278,13 @@ class Sides:
         for span in self._walls_from_cells:
             # A field's ghost is extrapolated, which must not reach across a jump.
             rough, inside, _ = self._point_sampled(span)
-            values = diffusion[self.side[span.start] >> 1]
+            values = diffusion[Side(self.side[span.start]).axis]
             if not is_uniform(values):
                 values[self.faces[span][rough]] = inside[rough]
         for is_wall, spans in enumerate((self.open_spans, self.wall_spans)):
             for side, span in spans.items():
-                axis = side >> 1
-                end = np.array([grid.shape[axis] - 1, grid.shape[axis] - 2] if side & 1 else [0, 1])
+                axis = side.axis
+                end = np.array([grid.shape[axis] - 1, grid.shape[axis] - 2] if side.upper else [0, 1])
                 width, next_width = grid.fractions(axis, end) if is_wall else (1.0, 1.0)
                 # Distances from the face, in cell widths: to the point outside, and to the two centres inside.
                 reach, near, far = 0.0 if is_wall else self.ratio[axis] / 2, 0.5, 1 + next_width / width / 2
@@ -325,10 +326,10 @@ class Sides:
         for side, span in self.open_spans.items():
             if span.start in self._rough:
                 rough, beyond, inside = self._point_sampled(span)
-                ratio = self.ratio[side >> 1]
-                rough = rough & (diffusion[side >> 1][faces[span]] != 0)  # a blocked face stays so
+                ratio = self.ratio[side.axis]
+                rough = rough & (diffusion[side.axis][faces[span]] != 0)  # a blocked face stays so
                 with np.errstate(divide="ignore"):
-                    diffusion[side >> 1][faces[span][rough]] = (ratio + 1) / (ratio / beyond[rough] + 1 / inside[rough])
+                    diffusion[side.axis][faces[span][rough]] = (ratio + 1) / (ratio / beyond[rough] + 1 / inside[rough])
 
 
 def _jumps_of_faces(values: Floats, logs: Floats, ratio: float | None) -> tuple[NDArray[np.bool_], Floats, Floats]:

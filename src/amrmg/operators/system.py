@@ -16,16 +16,16 @@ from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.fluxes import write_fluxes
 from amrmg.operators.fourth_order.residual import FourthOrder
 from amrmg.operators.holes.system import SystemHoles
-from amrmg.operators.system_level import NonlinearLevel, close_levels, closures_for_potential, nonlinear_residual
+from amrmg.operators.system_level import SystemLevel, close_levels, closures_for_potential, system_residual
 from amrmg.parallel.profile import Profile
 
 
-class NonlinearOperator:
+class SystemOperator:
     def __init__(self, system: System, storage: Storage, threads: int, profile: Profile) -> None:
         self.system, self.storage, self.comm, self.profile = system, storage, storage.comm, profile
         self.composites = [CompositeOperator(storage, threads) for _ in system.names]
         by_level = zip(*(composite.levels for composite in self.composites), strict=True)
-        self.levels = [NonlinearLevel(system, *pair) for pair in zip(by_level, [None, *storage.transfers], strict=True)]
+        self.levels = [SystemLevel(system, *pair) for pair in zip(by_level, [None, *storage.transfers], strict=True)]
         self.give_fields(self.composites)
         operators = [composite.levels for composite in self.composites]
         self._fourth = FourthOrder(system.equations, storage, operators) if system.fourth_order else None
@@ -58,16 +58,16 @@ class NonlinearOperator:
             self._fourth.refresh()
 
     def residual(self, out: State) -> Doubles:
-        if not self.holes.is_due:
+        if not self.holes.needs_survey:
             self.holes.fill(self.u)
         # At fourth order too, this sets the sources and the coefficients that the Jacobian is made from.
-        norms = nonlinear_residual(self.levels, out, self.profile)
-        if self.holes.is_due and self.holes.survey(lambda: nonlinear_residual(self.levels, out, self.profile)):
+        norms = system_residual(self.levels, out, self.profile)
+        if self.holes.needs_survey and self.holes.survey(lambda: system_residual(self.levels, out, self.profile)):
             return self.residual(out)
         if self._fourth is None:
             return norms
         with self.profile.section("all", "fourth order"):
-            return self._fourth.system_residual(self.system.supplies, [level.arrays for level in self.levels], out)
+            return self._fourth.system_residual(self.system.net_sources, [level.arrays for level in self.levels], out)
 
     def left_sides(self) -> State:
         """What the sources balance: transport and reaction, without the terms in time."""
@@ -99,7 +99,7 @@ class NonlinearOperator:
         """Fill the inactive cells of these values, which may be at another time than the last residual. Collective."""
         if self.system.in_time:
             self.holes.note_new_scalars()
-        if self.holes.is_due:
+        if self.holes.needs_survey:
             assign(self.u, values)
             self.refresh()
             with np.errstate(all="ignore"):

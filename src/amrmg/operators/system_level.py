@@ -15,19 +15,20 @@ from amrmg.fields.activity import extend_into_inactive
 from amrmg.fields.states import State
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Indices
+from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.operators.composite import composite_residual
 from amrmg.operators.kirchhoff import face_values, find_bends, mean_diffusion
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.places import Places
+from amrmg.operators.pointwise import Pointwise
 from amrmg.parallel.profile import Profile
 
 # Interpolating to faces may take a diffusion that vanishes somewhere a little below zero.
 _NEGATIVE_SLACK = 0.01
 
 
-class NonlinearLevel:
+class SystemLevel:
     """One operator per unknown on one grid. `tau`, where present, is added to each unknown's source."""
 
     def __init__(self, system: System, operators: Sequence[LevelOperator], transfer: Transfer | None) -> None:
@@ -38,14 +39,14 @@ class NonlinearLevel:
             operator.given = self.given
         stored = [*system.sampled, *system.stepped_names]
         self.given |= {name: self.layout.zeros() for name in stored}
-        self.cells = Places(self.operators[0].storage, system=system.equations)
+        self.cells = Pointwise(self.operators[0].storage, system=system.equations)
         self.tau: Sequence[Doubles] = ()
         self.unblocked_faces: dict[tuple[int, int], Indices] = {}  # by unknown and axis, where there may be holes
         self._sampled = False
 
     @cached_property
-    def faces(self) -> list[Places]:
-        return [Places(self.operators[0].storage, axis) for axis in range(self.layout.grid.dimension)]
+    def faces(self) -> list[Pointwise]:
+        return [Pointwise(self.operators[0].storage, axis) for axis in range(self.layout.grid.dimension)]
 
     @cached_property
     def _mean_diffusions(self) -> dict[str, list[Term]]:
@@ -79,11 +80,11 @@ class NonlinearLevel:
         terms = self.system.equations[number]
         self.operators[number].close(smooth=any(term.follows_unknowns for term in terms.diffusion))
 
-    def gather(self, coarse: NonlinearLevel | None) -> None:
+    def gather(self, coarse: SystemLevel | None) -> None:
         for number, operator in enumerate(self.operators):
             operator.gather(coarse.operators[number].u if coarse else None)
 
-    def wall_values(self, side: int, names: frozenset[str]) -> dict[str, Doubles]:
+    def wall_values(self, side: Side, names: frozenset[str]) -> dict[str, Doubles]:
         return self.operators[0].wall_values(side, names, self.arrays)
 
     def _with_faces(self, term: Term, axis: int) -> dict[str, Doubles]:
@@ -97,24 +98,26 @@ class NonlinearLevel:
     def evaluate(self) -> None:
         """Set coefficients and sources from the unknowns. Follows `gather`, unless the system is local."""
         system, arrays = self.system, self.arrays
-        for operator, terms in zip(self.operators, system.equations, strict=True) if not system.is_local else ():
-            for side, span in operator.sides.wall_spans.items():
-                if (data := terms.walls[side].equals).follows_unknowns:
-                    operator.sides.outside[span] = operator.sides.on_wall(
-                        side, terms.walls[side], data, self.wall_values(side, data.needs)
-                    )
-            operator.sides.fill(operator.u)
-        for operator, terms in zip(self.operators, system.equations, strict=True) if system.transport_varies else ():
-            self.bends[terms.name].fill(1)
-            for axis, term in enumerate(terms.diffusion):
-                if term.follows_unknowns:
-                    mean, given = self._mean_diffusions[terms.name][axis], self._with_faces(term, axis)
-                    self.faces[axis].evaluate_diffusion(mean, given, operator.diffusion[axis], operator.sides)
-                    find_bends(mean, terms.name, operator, self.faces[axis], given, self.bends[terms.name])
-            for axis, term in enumerate(terms.velocity):
-                if term.follows_unknowns and operator.convection:
-                    self.faces[axis].evaluate([term], arrays, [operator.convection.velocity[axis]])
-        self.cells.evaluate(system.supplies, arrays, [operator.source for operator in self.operators])
+        if not system.is_local:
+            for operator, terms in zip(self.operators, system.equations, strict=True):
+                for side, span in operator.sides.wall_spans.items():
+                    if (data := terms.walls[side].equals).follows_unknowns:
+                        operator.sides.outside[span] = operator.sides.on_wall(
+                            side, terms.walls[side], data, self.wall_values(side, data.needs)
+                        )
+                operator.sides.fill(operator.u)
+        if system.transport_varies:
+            for operator, terms in zip(self.operators, system.equations, strict=True):
+                self.bends[terms.name].fill(1)
+                for axis, term in enumerate(terms.diffusion):
+                    if term.follows_unknowns:
+                        mean, given = self._mean_diffusions[terms.name][axis], self._with_faces(term, axis)
+                        self.faces[axis].evaluate_diffusion(mean, given, operator.diffusion[axis], operator.sides)
+                        find_bends(mean, terms.name, operator, self.faces[axis], given, self.bends[terms.name])
+                for axis, term in enumerate(terms.velocity):
+                    if term.follows_unknowns and operator.convection:
+                        self.faces[axis].evaluate([term], arrays, [operator.convection.velocity[axis]])
+        self.cells.evaluate(system.net_sources, arrays, [operator.source for operator in self.operators])
         for operator, tau in zip(self.operators, self.tau, strict=False):
             operator.source += tau
 
@@ -143,7 +146,7 @@ class NonlinearLevel:
                 terms.walls[side].equals.checked(operator.sides.outside[span], operator.sides.wall_points(side))
 
 
-def close_levels(levels: Sequence[NonlinearLevel], number: int) -> None:
+def close_levels(levels: Sequence[SystemLevel], number: int) -> None:
     """Make one unknown's coefficients agree across levels, from the finest down."""
     for coarse, fine in reversed(list(pairwise(levels))):
         assert fine.transfer
@@ -153,7 +156,7 @@ def close_levels(levels: Sequence[NonlinearLevel], number: int) -> None:
 
 
 @contextmanager
-def closures_for_potential(levels: Sequence[NonlinearLevel], number: int) -> Iterator[None]:
+def closures_for_potential(levels: Sequence[SystemLevel], number: int) -> Iterator[None]:
     """Follows `evaluate` and `close`: within this, an unknown's closures are those for its Kirchhoff potential."""
     terms = levels[0].system.equations[number]
     bent = levels if any(term.follows_unknowns for term in terms.diffusion) else ()
@@ -167,7 +170,7 @@ def closures_for_potential(levels: Sequence[NonlinearLevel], number: int) -> Ite
             level.operators[number].sides.inner[:] = inner
 
 
-def average_down(levels: Sequence[NonlinearLevel]) -> None:
+def average_down(levels: Sequence[SystemLevel]) -> None:
     for coarse, fine in reversed(list(pairwise(levels))):
         assert fine.transfer
         for ours, theirs in zip(coarse.operators, fine.operators, strict=True):
@@ -176,8 +179,8 @@ def average_down(levels: Sequence[NonlinearLevel]) -> None:
         extend_into_inactive([each.storage for each in operators], [each.u for each in operators], depth=None)
 
 
-def nonlinear_residual(
-    levels: Sequence[NonlinearLevel], out: State, profile: Profile, below: NonlinearLevel | None = None
+def system_residual(
+    levels: Sequence[SystemLevel], out: State, profile: Profile, below: SystemLevel | None = None
 ) -> Doubles:
     """The composite residual on these levels, and each unknown's max norm. `below` is the next coarser level."""
     system, comm = levels[0].system, levels[0].layout.comm

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from amrmg.errors import InputError
+from amrmg.validation import counted
 
 SERIAL = "AMRMG_SERIAL"
 
@@ -31,7 +32,7 @@ class Launch:
     rank: int
 
     def __str__(self) -> str:
-        return f"{self.launcher} started {self.size} process{'es' * (self.size != 1)} ({self.variable})"
+        return f"{self.launcher} started {counted(self.size, 'process', 'processes')} ({self.variable})"
 
 
 def serial_requested() -> bool:

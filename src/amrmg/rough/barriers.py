@@ -10,6 +10,7 @@ import numpy as np
 from amrmg.equations.term import Term
 from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Indices, Vector
+from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
 from amrmg.rough.averages import Arguments, evaluator, jump_sets, reused, stand_ins, varying_axes
 from amrmg.rough.frame import Frame, Mask, Pieces, moved
@@ -56,7 +57,7 @@ class OpenFaces:
     """The faces on one side of a level's patches, next to `cells`. The cells beyond are `ratio` times as wide."""
 
     grid: Grid
-    side: int
+    side: Side
     ratio: Floats | Vector
     cells: Indices
     addresses: Indices
@@ -64,9 +65,9 @@ class OpenFaces:
 
     def _paths(self, term: Term) -> Iterator[_Paths]:
         """From beside each fine cell to the centre of the coarse one, an axis at a time."""
-        grid, normal, frame = self.grid, self.side // 2, Frame(self.grid, term.scope.scalars)
+        grid, normal, frame = self.grid, self.side.axis, Frame(self.grid, term.scope.scalars)
         starts = np.array([grid.centres(axis, self.cells[:, axis]) for axis in range(grid.dimension)])
-        upper = self.side % 2
+        upper = self.side.upper
         face = grid.position(normal, self.cells[:, normal] + 2 * upper - 1, 1.0 - upper)
         starts[normal] = face + (upper - 0.5) * self.ratio[normal] * grid.spacing[normal]
         for axis in (axis for axis in range(grid.dimension) if axis != normal and self.ratio[axis] > 1):
@@ -78,10 +79,10 @@ class OpenFaces:
 
     def add_barriers(self, term: Term, out: Doubles, arguments: Arguments) -> None:
         """Put such layers in series with the faces' diffusion, or else the coarse cell would join their two sides."""
-        distance = (1 + self.ratio[self.side // 2]) * self.grid.spacing[self.side // 2] / 2
+        distance = (1 + self.ratio[self.side.axis]) * self.grid.spacing[self.side.axis] / 2
         for paths in reused(self, None, [term], lambda: self._paths(term)):
             at = self.addresses[paths.chosen]
-            evaluate = evaluator(term, arguments(at, self.steps[paths.chosen], 1 - self.side % 2))
+            evaluate = evaluator(term, arguments(at, self.steps[paths.chosen], 1 - self.side.upper))
             # The coarse centre may lie within the layer, so the other side is also looked at from as far beyond it.
             far = np.maximum(paths.at(evaluate, paths.ends), paths.at(evaluate, 2 * paths.ends - paths.starts))
             excess = paths.excess(evaluate, np.minimum(paths.at(evaluate, paths.starts), far))

@@ -18,6 +18,7 @@ from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices
 from amrmg.geometry.domain import Domain
+from amrmg.geometry.side import Side
 from amrmg.rough.averages import jump_sets
 from amrmg.rough.frame import Frame
 from amrmg.rough.search import corners
@@ -38,7 +39,7 @@ class Datum:
 
     term: Term
     role: Role
-    side: int | None = None
+    side: Side | None = None
     medium: Expression | None = None  # the diffusion, or on a wall the condition's derivative/value
 
     @property
@@ -47,14 +48,14 @@ class Datum:
 
     @property
     def axes(self) -> list[int]:
-        return [axis for axis in range(len(self.term.axes)) if self.side is None or axis != self.side // 2]
+        return [axis for axis in range(len(self.term.axes)) if self.side is None or axis != self.side.axis]
 
     def boxes(self, layout: Layout) -> tuple[Boxes, Indices]:
         """This rank's cells that it applies to, and the block of each box."""
         boxes = layout.own_boxes.copy()
         if self.side is None:
             return boxes, np.arange(len(boxes))
-        axis, upper = divmod(self.side, 2)
+        axis, upper = self.side.axis, self.side.upper
         end = upper * layout.grid.shape[axis]
         blocks = np.flatnonzero(boxes[:, upper, axis] == end)
         boxes[:, :, axis] = end - upper, end - upper + 1
@@ -62,7 +63,7 @@ class Datum:
 
     def onto_wall(self, grid: Grid, points: Floats) -> Floats:
         if self.side is not None:
-            points[self.side // 2] = (grid.domain.upper if self.side % 2 else grid.domain.lower)[self.side // 2]
+            points[self.side.axis] = (grid.domain.upper if self.side.upper else grid.domain.lower)[self.side.axis]
         return points
 
     def corners(self, grid: Grid, boxes: Boxes) -> tuple[Floats, Floats]:
@@ -107,7 +108,7 @@ def data_of(system: Sequence[Terms], *, initial: bool = False) -> list[Datum]:
     )
 
 
-def _terms_of(terms: Terms, initial: bool) -> Iterator[tuple[Term, Role, int | None]]:
+def _terms_of(terms: Terms, initial: bool) -> Iterator[tuple[Term, Role, Side | None]]:
     yield terms.source, "source", None
     for term in terms.diffusion:
         yield term, "diffusion", None
@@ -133,7 +134,7 @@ def _with_media(terms: Terms) -> Iterator[Datum]:
         if term.form.has_jumps:
             yield Datum(at_unit_values(term), "sink", medium=at_unit_values(term.like(diffusion)).form)
     for side, wall in terms.walls.items():
-        value, derivative, medium = wall.value, wall.derivative.form, terms.diffusion[side // 2]
+        value, derivative, medium = wall.value, wall.derivative.form, terms.diffusion[side.axis]
         if derivative.constant == 0:
             continue
         if len(value.axes) > 1 and (value.form.has_jumps or wall.equals.form.has_jumps):

@@ -272,7 +272,7 @@ class Survey:
 
         def may_hold(low: Floats, high: Floats) -> Mask:
             if datum.role == "coating" and datum.side is not None:
-                axis, upper = divmod(datum.side, 2)
+                axis, upper = datum.side.axis, datum.side.upper
                 (low if upper else high)[axis] += self.grid.spacing[axis] * (0.5 - upper)
             return frame.may_be_cut(sets, low, high)
 
@@ -289,25 +289,27 @@ class Survey:
     def _lost_shapes(self) -> list[Features]:
         """Cells in which the bounds allow a shape that neither the points of a mean nor the centres around have met."""
         frame, form, sets, found = self.frame, self.datum.form, _oblique_sets(self.datum), []
-        for cells, blocks, boxes in self._search(lambda low, high: frame.may_be_cut(sets, low, high)) if sets else ():
-            asked = np.flatnonzero(may_jump(frame, [form], boxes.low, boxes.high))
-            if not len(asked := asked[~centres_differ(self.datum, frame, jumping_part(form), cells[asked])]):
-                continue
-            rule = self._rule(Pieces.whole(boxes.low[:, asked], boxes.high[:, asked]))
-            assert rule.doubtful is not None
-            lost = asked[rule.doubtful[~rule.jumps(evaluator(self.datum.term, {}))[rule.doubtful]]]
-            if len(lost):
-                ((least, most),) = frame.bounds([jumping_part(form)], boxes.low[:, lost], boxes.high[:, lost])
-                heights = np.broadcast_to(most - least, len(lost))
-                found.append(
-                    Features(cells[lost], blocks[lost], boxes.centres.T[lost], heights, *np.zeros((2, len(lost))))
-                )
+        if sets:
+            for cells, blocks, boxes in self._search(lambda low, high: frame.may_be_cut(sets, low, high)):
+                asked = np.flatnonzero(may_jump(frame, [form], boxes.low, boxes.high))
+                if not len(asked := asked[~centres_differ(self.datum, frame, jumping_part(form), cells[asked])]):
+                    continue
+                rule = self._rule(Pieces.whole(boxes.low[:, asked], boxes.high[:, asked]))
+                assert rule.doubtful is not None
+                lost = asked[rule.doubtful[~rule.jumps(evaluator(self.datum.term, {}))[rule.doubtful]]]
+                if len(lost):
+                    ((least, most),) = frame.bounds([jumping_part(form)], boxes.low[:, lost], boxes.high[:, lost])
+                    heights = np.broadcast_to(most - least, len(lost))
+                    found.append(
+                        Features(cells[lost], blocks[lost], boxes.centres.T[lost], heights, *np.zeros((2, len(lost))))
+                    )
         return found
 
     def first_jump(self) -> tuple[float, ...] | None:
         """The centre of a cell in which the datum jumps: that with the least coordinates."""
         sets = [each for each in jump_sets(self.datum.term) if self.frame.axes_of(each).intersection(self.datum.axes)]
         places = []
-        for _, _, boxes in self._search(lambda low, high: self.frame.may_be_cut(sets, low, high)) if sets else ():
-            places += boxes.centres.T[self._rule(boxes).jumps(evaluator(self.datum.term, {}))].tolist()
+        if sets:
+            for _, _, boxes in self._search(lambda low, high: self.frame.may_be_cut(sets, low, high)):
+                places += boxes.centres.T[self._rule(boxes).jumps(evaluator(self.datum.term, {}))].tolist()
         return tuple(min(places)) if places else None

@@ -73,11 +73,12 @@ def _fins(term: Term, storage: LevelStorage, axis: int) -> Iterator[_Fins]:
         return Frame(grid, term.scope.scalars).may_be_cut(parallel, *corners(grid, boxes, axis))
 
     traders = Traders(term, storage, axis)
-    for level, found in traders.trades(may_hold) if parallel else ():
-        if level == COARSER:
-            yield from _open_faces_within(traders, found)
-        if len((trades := found.where(found.gives & found.moves.any(axis=1) | found.receives)).donors):
-            yield _Fins.of(traders, trades, traders.addresses(trades))
+    if parallel:
+        for level, found in traders.trades(may_hold):
+            if level == COARSER:
+                yield from _open_faces_within(traders, found)
+            if len((trades := found.where(found.gives & found.moves.any(axis=1) | found.receives)).donors):
+                yield _Fins.of(traders, trades, traders.addresses(trades))
 
 
 def move_fins(term: Term, storage: LevelStorage, axis: int, out: Doubles, arguments: Arguments) -> None:

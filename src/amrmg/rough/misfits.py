@@ -88,7 +88,7 @@ def coatings(datum: Datum, frame: Frame, cells: Indices, boxes: Pieces) -> tuple
     """A diffusion that follows the unknowns is taken at a Robin wall for the whole half cell behind it."""
     assert datum.medium is not None
     assert datum.side is not None
-    (axis, upper), evaluate = divmod(datum.side, 2), evaluator(datum.term, {})
+    (axis, upper), evaluate = (datum.side.axis, datum.side.upper), evaluator(datum.term, {})
     half, skin = (HalfCells.of(datum.term, frame, axis, cells, bool(upper), reach) for reach in (1.0, 0.0))
     inside, at_wall = (each.rule.means(evaluate(each.rule.points, each.rule.box)) for each in (half, skin))
     beyond = frame.values(datum.medium, boxes.centres) * 2 / frame.grid.spacing[axis]

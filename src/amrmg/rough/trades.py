@@ -192,7 +192,8 @@ class Traders:
         """By the donors' level, this one's first. A face between two levels goes by the coarser, if stranded there."""
         layout = self.storage.layout
         has_coarser = volumes(layout.boxes).sum() < layout.grid.shape.prod()
-        for level in [SAME] + [COARSER] * int(has_coarser) + [FINER] * bool(len(self.storage.covered)):
+        exists = {SAME: True, COARSER: has_coarser, FINER: len(self.storage.covered) > 0}
+        for level in filter(exists.get, exists):
             donors, blocks, levels = self._donors(level, may_hold)
             kept = levels.max(axis=0) >= SAME if level == SAME else levels.min(axis=0) == level
             if level == SAME and (is_open := kept & (levels.min(axis=0) == COARSER)).any():

@@ -16,6 +16,7 @@ from amrmg.equations.term import Term
 from amrmg.equations.terms import Wall
 from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Indices
+from amrmg.geometry.side import Side
 from amrmg.rough.averages import evaluator, jump_sets, reused, stand_ins, varying_axes
 from amrmg.rough.background import background_bend
 from amrmg.rough.frame import Frame, Mask, Pieces, moved
@@ -30,19 +31,19 @@ class WallFaces:
     """One side of the domain, next to these cells."""
 
     grid: Grid
-    side: int
+    side: Side
     cells: Indices
 
     def _boxes(self) -> tuple[Floats, Floats]:
-        axis, domain = self.side // 2, self.grid.domain
+        axis, domain = self.side.axis, self.grid.domain
         low, high = corners(self.grid, as_boxes(self.cells))
-        low[axis] = high[axis] = (domain.upper if self.side % 2 else domain.lower)[axis]
+        low[axis] = high[axis] = (domain.upper if self.side.upper else domain.lower)[axis]
         return low, high
 
     def _rules(self, wall: Wall, diffusion: Term) -> Iterator[tuple[Indices, Rule]]:
         terms = wall.value, wall.derivative, wall.equals
         frame, axes = Frame(self.grid, wall.equals.scope.scalars), [*range(self.grid.dimension)]
-        axes.remove(self.side // 2)
+        axes.remove(self.side.axis)
         own = [each for term in terms for each in jump_sets(term) if frame.axes_of(each).intersection(axes)]
         low, high = self._boxes()
         if own and len(faces := np.flatnonzero(frame.may_be_cut(own, low, high))):
@@ -54,8 +55,8 @@ class WallFaces:
             yield faces, arithmetic_rule(frame, sets, boxes, axes, varying_axes(frame, *terms, diffusion), forms)
 
     def _just_inside(self, diffusion: Term, points: Floats) -> Floats:
-        axis, count = self.side // 2, points.shape[1]
-        step = Frame(self.grid, {}).margin[axis] * (-2 if self.side % 2 else 2)
+        axis, count = self.side.axis, points.shape[1]
+        step = Frame(self.grid, {}).margin[axis] * (-2 if self.side.upper else 2)
         inside = moved(points, axis, points[axis] + step)
         return evaluator(diffusion, stand_ins(diffusion, count))(inside, np.arange(count))
 
@@ -69,11 +70,11 @@ class WallFaces:
         signs, count = np.where(derivative == 0, np.sign(value), np.sign(derivative)), len(rule.box)
         conductivity = self._just_inside(diffusion, rule.points)
         # The conductor in a stranded cell has its flux from the neighbour's face.
-        is_stranded = find_stranded(diffusion, self.grid, self.cells[faces]) @ (STEPS[:, self.side // 2] == 0)
+        is_stranded = find_stranded(diffusion, self.grid, self.cells[faces]) @ (STEPS[:, self.side.axis] == 0)
         at_centres = self._just_inside(diffusion, points[:, count:])[rule.box]
         conductivity = np.where(is_stranded[rule.box] & (conductivity > CONTRAST * at_centres), 0.0, conductivity)
         conductivity = np.where((rule.means(conductivity) > 0)[rule.box], conductivity, 1.0)
-        resistance = (abs(derivative) + abs(value) * self.grid.spacing[self.side // 2] / 2)[:count]
+        resistance = (abs(derivative) + abs(value) * self.grid.spacing[self.side.axis] / 2)[:count]
         with np.errstate(all="ignore"):
             return conductivity / resistance, signs[:count] * signs[count:][rule.box]
 
@@ -82,7 +83,7 @@ class WallFaces:
 
         They keep their point values: the flux is singular there, so that a mean of it would gain no order.
         """
-        derivative, axis = evaluator(wall.derivative, {}), self.side // 2
+        derivative, axis = evaluator(wall.derivative, {}), self.side.axis
         is_held = derivative(rule.points, rule.box) == 0
         is_mixed = (np.bincount(rule.box, is_held) > 0) & (np.bincount(rule.box, ~is_held) > 0)
         seen = []
@@ -124,7 +125,7 @@ class WallFaces:
         """
         if diffusion.follows_unknowns or not (sets := jump_sets(diffusion)):
             return 1.0
-        frame, axis, upper = Frame(self.grid, diffusion.scope.scalars), self.side // 2, bool(self.side % 2)
+        frame, axis, upper = Frame(self.grid, diffusion.scope.scalars), self.side.axis, bool(self.side.upper)
         sets = tuple(each for each in sets if axis in frame.axes_of(each))
         faces = np.flatnonzero(frame.may_be_cut(sets, *corners(self.grid, as_boxes(self.cells))))
         if not len(faces):

@@ -12,6 +12,7 @@ from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.holes.finding import Couplings, Holes, find_holes
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.sampling import cell_values
+from amrmg.validation import counted
 
 
 def _nonzero_at_centres(term: Term, level: LevelOperator) -> Mask:
@@ -57,7 +58,7 @@ def warnings_of(holes: Holes, traits: Traits, name: str) -> list[str]:
     sentences = holes.warnings(name)
     if holes.floating > traits.singular:
         sentences.append(
-            f"equation.{name}: zero diffusion encloses {holes.floating} region{'s' * (holes.floating > 1)} with no "
+            f"equation.{name}: zero diffusion encloses {counted(holes.floating, 'region')} with no "
             f"Dirichlet or Robin side and no reaction, one with a cell at {holes.floating_place()}; "
             "the solution there is fixed only up to a constant, and is given a mean of zero"
         )

@@ -17,6 +17,7 @@ from amrmg.solvers import stopping
 from amrmg.solvers.krylov import Accelerator
 from amrmg.solvers.offsets import extremes, wall_offset
 from amrmg.solvers.singular import subtract_mean
+from amrmg.validation import counted
 
 Monitor = Callable[[int, float], None]
 # The residual is scaled to a size near 1, and computed again if it comes out further off than this factor.
@@ -75,8 +76,9 @@ class Iteration:
         norm = self.residual(self.levels, residuals, expected)
         if self.multigrid.method.traits.singular and (self.levels[0].convection or self.fourth) and norm < math.inf:
             self.dropped_mean = subtract_mean(operator, residuals) / self.scale
-            for level, array in zip(self.levels, residuals, strict=True) if self.fourth else ():
-                array *= level.storage.flags == UNCOVERED  # the test for round-off reads covered cells too
+            if self.fourth:
+                for level, array in zip(self.levels, residuals, strict=True):
+                    array *= level.storage.flags == UNCOVERED  # the test for round-off reads covered cells too
             return largest_magnitude(operator.storage.levels, residuals) / self.scale
         return norm
 
@@ -182,14 +184,14 @@ class Iteration:
     def _explain(self, outcome: Outcome, norms: Sequence[float], wanted: float) -> str:
         if outcome.residuals[-1] <= wanted < math.inf:
             return (
-                f"not converged: after {outcome.cycles} cycle{'s' * (outcome.cycles != 1)} the residual is small, but "
+                f"not converged: after {counted(outcome.cycles, 'cycle')} the residual is small, but "
                 "the solution is still changing; max_cycles is too low for this tolerance"
             )
         place = worst_place(self.multigrid.operator.storage.levels, [level.r for level in self.multigrid.levels])
         grew = not norms[-1] <= 100 * min(norms[1:] or norms)
         verb = "diverged to" if grew else "stalled at" if stopping.has_stalled(norms) else "is still"
         return (
-            f"not converged: after {outcome.cycles} cycle{'s' * (outcome.cycles != 1)} the relative residual {verb} "
+            f"not converged: after {counted(outcome.cycles, 'cycle')} the relative residual {verb} "
             f"{outcome.residuals[-1]:.3g} (wanted {wanted:.3g}), largest at {place}; "
             f"likely cause: {stopping.likely_cause(self.multigrid, norms)}"
         )

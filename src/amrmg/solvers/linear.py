@@ -68,7 +68,7 @@ class LinearEngine:
         self.mesh, self._terms, self._options = mesh, terms, options
         comm = mesh.comm
         require_memory(comm, int(bytes_per_rank(terms, mesh)[comm.rank]), mesh.cells)
-        self._compiling = load_kernels(comm, ["core", *[KERNELS] * options.is_fourth_order])
+        self._compiling = load_kernels(comm, ["core", KERNELS] if options.is_fourth_order else ["core"])
         storage = storage_of(mesh, 2 if terms.velocity else 1)
         if levels is not None:
             options.require_second_order("levels")
@@ -178,7 +178,7 @@ class LinearEngine:
         return replace(result, warnings=[*result.warnings, *sentences])
 
     def describe(self) -> str:
-        return DESCRIPTION * bool(self.fourth) + self.multigrid.describe()
+        return (DESCRIPTION if self.fourth else "") + self.multigrid.describe()
 
     def _set_data(self) -> None:
         self._source = _Source()  # in case sampling fails halfway

@@ -50,7 +50,7 @@ def wall_offset(level: LevelOperator, skipped_sides: Collection[int] = ()) -> fl
     for side, span in sides.wall_spans.items():
         if side not in skipped_sides:
             value, derivative = sides.robin[side]
-            pull = abs(value) * (domain.upper[side >> 1] - domain.lower[side >> 1])
+            pull = abs(value) * (domain.upper[side.axis] - domain.lower[side.axis])
             values.append(sides.outside[span] / np.where(value != 0, value, 1.0))
             holds.append(np.broadcast_to(pull / (pull + abs(derivative)), values[-1].shape))
     hold, held = np.concatenate(holds), np.concatenate(values)

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from amrmg.fields.states import assign, copy_of
 from amrmg.operators.system_level import average_down
 from amrmg.solvers.nonlinear.coarse_copy import CoarseCopy
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
 
 
 class CoarseSteps:
-    def __init__(self, full: NonlinearEngine, rtol: float) -> None:
+    def __init__(self, full: SystemEngine, rtol: float) -> None:
         self.copy = CoarseCopy(full)
         self.implicit = ImplicitStep(self.copy.engine, rtol)
 

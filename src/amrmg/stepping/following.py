@@ -16,8 +16,8 @@ from amrmg.fields.activity import INACTIVE
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
-from amrmg.operators.system import NonlinearOperator
-from amrmg.operators.system_level import NonlinearLevel
+from amrmg.operators.system import SystemOperator
+from amrmg.operators.system_level import SystemLevel
 from amrmg.rough.data import Datum, data_of
 from amrmg.rough.features import may_have_features
 from amrmg.rough.tails import Tails, tails_of
@@ -46,7 +46,7 @@ class Follower:
         self._known_data: dict[bool, list[Datum]] = {}
         self._narrow = None if options.tolerance is None else NarrowData(options.tolerance, weight, base)
 
-    def _data(self, state: NonlinearOperator) -> list[Datum]:
+    def _data(self, state: SystemOperator) -> list[Datum]:
         initial = state.system.scope.scalars["t"] == self._start
         if initial not in self._known_data:
             self._known_data[initial] = list(
@@ -54,7 +54,7 @@ class Follower:
             )
         return self._known_data[initial]
 
-    def _tag_narrow_data(self, narrow: NarrowData, state: NonlinearOperator, found: Tags, *, covered: bool) -> None:
+    def _tag_narrow_data(self, narrow: NarrowData, state: SystemOperator, found: Tags, *, covered: bool) -> None:
         """Each level is judged by itself, so that a feature stays tagged under the patches that resolve it."""
         data, storage, spread = self._data(state), state.storage, cache(partial(_spread, state))
         for level, marks in enumerate(found):
@@ -70,13 +70,13 @@ class Follower:
             for marks, tails in zip(found[1:], levels[1:], strict=False):
                 marks[tails.beyond(NOTABLE_SHARE)] = True
 
-    def _tails(self, state: NonlinearOperator) -> Iterator[tuple[Datum, list[Tails]]]:
+    def _tails(self, state: SystemOperator) -> Iterator[tuple[Datum, list[Tails]]]:
         """Of the sources that are narrow on level 0. What they lose adds up in time, and does not bend the solution."""
         sources = [datum for datum in self._data(state) if datum.role == "source" and len(state.levels) > 1]
         for finding in findings_on_level(sources, state.storage, 0, covered=True):
             yield finding.datum, tails_of(finding.datum, state.storage)
 
-    def _roughness(self, level: NonlinearLevel) -> NDArray[np.float64]:
+    def _roughness(self, level: SystemLevel) -> NDArray[np.float64]:
         at, largest = level.cells.addresses, np.zeros(len(level.cells.addresses))
         for operator in level.operators:
             u, here = operator.u, 2 * operator.u[at]
@@ -85,7 +85,7 @@ class Follower:
             np.maximum(largest, np.sum(bends, axis=0) / 12, out=largest, where=is_active)
         return largest
 
-    def tags(self, state: NonlinearOperator, share: float = 1.0, *, covered: bool = True) -> Tags:
+    def tags(self, state: SystemOperator, share: float = 1.0, *, covered: bool = True) -> Tags:
         """For the values in `state`, whose covered cells must hold the means of the finer ones.
 
         Without `covered`, only the tags of uncovered cells are complete.
@@ -120,12 +120,12 @@ class Follower:
                 marks[level.cells.addresses] |= self._roughness(level) * weight > share * tolerance * heaviest
         return found
 
-    def has_escaped(self, state: NonlinearOperator) -> bool:
+    def has_escaped(self, state: SystemOperator) -> bool:
         """Whether a cell that should be refined is not."""
         tags = zip(self.tags(state, covered=False), state.storage.levels, strict=False)
         return bool(state.comm.max(any((level.flags[marks] & UNCOVERED).any() for marks, level in tags)))
 
-    def shortfall(self, mesh: Hierarchy, state: NonlinearOperator) -> str | None:
+    def shortfall(self, mesh: Hierarchy, state: SystemOperator) -> str | None:
         """A sentence on what level `max_level` leaves unmet for the values in `state`, if anything. Collective."""
         tolerance, deepest = self.options.tolerance, self.options.max_level
         if not (tolerance and self._narrow) or len(state.levels) <= deepest:
@@ -143,7 +143,7 @@ class Follower:
         estimate = f"the local error in space is about {error:.2g} (adapt.tolerance is {tolerance:g})"
         return f"{limit}, but {estimate} at {where}, t = {now:.4g}; raise it"
 
-    def _worst_from(self, state: NonlinearOperator, first: int) -> tuple[float, tuple[float, ...]]:
+    def _worst_from(self, state: SystemOperator, first: int) -> tuple[float, tuple[float, ...]]:
         """The largest weighted roughness in the uncovered cells of this level and finer ones, and its place."""
         for number, level in enumerate(state.levels[first:], first):
             level.gather(state.levels[number - 1] if number else None)
@@ -162,18 +162,18 @@ class Follower:
         (error, place), heaviest = map(max, zip(*gathered, strict=True))
         return error / (heaviest or 1.0), place
 
-    def _weights(self, level: NonlinearLevel) -> NDArray[np.float64] | float:
+    def _weights(self, level: SystemLevel) -> NDArray[np.float64] | float:
         if self.weight.form.constant is not None:
             return self.weight.form.constant
         values = level.layout.zeros()
         level.cells.evaluate_at_centres([self.weight], level.arrays, [values])
         return values[level.cells.addresses]
 
-    def eager_tags(self, state: NonlinearOperator) -> Tags:
+    def eager_tags(self, state: SystemOperator) -> Tags:
         return self.tags(state, _EAGERNESS)
 
     def mesh_over(
-        self, mesh: Hierarchy, state: NonlinearOperator, tag_sets: Sequence[Tags], *, only_grow: bool
+        self, mesh: Hierarchy, state: SystemOperator, tag_sets: Sequence[Tags], *, only_grow: bool
     ) -> Hierarchy:
         options = self.options
         found = regrid(
@@ -192,7 +192,7 @@ class Follower:
         return found
 
 
-def _spread(state: NonlinearOperator) -> float:
+def _spread(state: SystemOperator) -> float:
     """The largest range of an unknown, together with one initial value: a flat solution may have come far."""
     domain, ends = state.storage.layouts[0].grid.domain, []
     middle = [np.array([(low + high) / 2]) for low, high in zip(domain.lower, domain.upper, strict=True)]

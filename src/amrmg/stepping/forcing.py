@@ -13,6 +13,7 @@ from amrmg.expressions import Expression
 from amrmg.expressions.operations import COMPARISONS
 from amrmg.expressions.traversal import operands_first
 from amrmg.geometry.domain import Domain
+from amrmg.geometry.side import Side, sides_of
 from amrmg.stepping.options import Time
 from amrmg.stepping.signals import ROUNDING, Ranges, Sampled, Signal, Switch, signals_in, time_resolution
 
@@ -24,11 +25,11 @@ _NOTABLE_MOVE = 1e-3  # of an unknown's range in space
 _POLYNOMIAL = ("variable", "constant", "+", "-", "*", "negative")
 
 
-def _place(domain: Domain, side: int | None) -> Ranges:
+def _place(domain: Domain, side: Side | None) -> Ranges:
     """The domain, or one of its walls."""
     ranges = dict(zip(domain.axes, zip(domain.lower, domain.upper, strict=True), strict=True))
     if side is not None:
-        ranges[domain.axes[side // 2]] = (ranges[domain.axes[side // 2]][side % 2],) * 2
+        ranges[domain.axes[side.axis]] = (ranges[domain.axes[side.axis]][side.upper],) * 2
     return ranges
 
 
@@ -39,7 +40,7 @@ class Forcing:
         self._time, self._domain, self._equations = time, domain, equations
         # Times nearer to zero are no better resolved than this one.
         self._least = 1e-6 * min(time.end - time.start, 1.0)
-        self._places = {side: _place(domain, side) for side in (None, *range(2 * domain.dimension))}
+        self._places = {side: _place(domain, side) for side in (None, *sides_of(domain.dimension))}
         switches: dict[Expression, Switch] = {}
         signals: dict[tuple[Expression, int | None], Signal] = {}
         self._functions: list[Sampled] = []
@@ -149,7 +150,7 @@ class Forcing:
         terms, domain = self._equations[unknown], self._domain
         times = np.unique(np.minimum(now + step * np.append(0, 2.0 ** np.arange(0, 40, 2)), max(self._time.end, now)))
 
-        def change(term: Term, side: int | None) -> Floats:
+        def change(term: Term, side: Side | None) -> Floats:
             values = Sampled(term, self._places[side]).at(times, ranges)
             return np.asarray(np.nan_to_num(abs(values - values[0])).max(axis=1))
 
@@ -159,6 +160,6 @@ class Forcing:
         for side, wall in terms.walls.items():
             value, derivative = wall.value.form.constant, wall.derivative.form.constant
             if "t" in wall.equals.needs and value is not None and derivative is not None:
-                length = domain.upper[side // 2] - domain.lower[side // 2]
+                length = domain.upper[side.axis] - domain.lower[side.axis]
                 found.append(change(wall.equals, side).max() / (abs(value) + abs(derivative) / length))
         return float(max(found))

@@ -24,7 +24,7 @@ def _loss_to_walls(terms: Terms, domain: Domain) -> float:
     """The least that diffusion takes from any disturbance, per unit of it, where that is easily known."""
     if terms.velocity or domain.coordinates != "cartesian":
         return 0.0
-    held = [side // 2 for side, wall in terms.walls.items() if wall.derivative.form.constant == 0]
+    held = [side.axis for side, wall in terms.walls.items() if wall.derivative.form.constant == 0]
     return sum(
         (term.form.constant or 0.0) * (held.count(axis) * np.pi / 2 / (domain.upper[axis] - domain.lower[axis])) ** 2
         for axis, term in enumerate(terms.diffusion)

@@ -14,7 +14,7 @@ from amrmg.fields.faces import value_range
 from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.nonlinear.progress import Progress, Yardstick
 from amrmg.solvers.stopping import EPSILON
 from amrmg.stepping.enthalpy import Enthalpy
@@ -29,7 +29,7 @@ _LAST_PLACES = 32
 class ImplicitStep:
     """`rtol` is the solver's tolerance, relative to the residual of an error as large as u's variation."""
 
-    def __init__(self, engine: NonlinearEngine, rtol: float) -> None:
+    def __init__(self, engine: SystemEngine, rtol: float) -> None:
         self.engine, self.rtol, self.system = engine, rtol, engine.system
         state, self.evaluate = engine.state, engine.state.evaluate
         self._history, *self._second_history = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from amrmg.equations.system import System
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.system import NonlinearOperator
+from amrmg.operators.system import SystemOperator
 from amrmg.rough.data import data_of
 from amrmg.rough.unresolved import warnings_for
 from amrmg.stepping.following import Follower
@@ -21,7 +21,7 @@ class ResolutionWatch:
         self._named: set[str] = set()
         self._fell_short = False
 
-    def new_warnings(self, mesh: Hierarchy, state: NonlinearOperator) -> list[str]:
+    def new_warnings(self, mesh: Hierarchy, state: SystemOperator) -> list[str]:
         """For the values in `state`, at the scope's present time. Collective."""
         if self._follower:
             shortfall = None if self._fell_short else self._follower.shortfall(mesh, state)

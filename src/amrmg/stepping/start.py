@@ -11,7 +11,7 @@ from amrmg.errors import InputError
 from amrmg.io.checkpoint import Checkpoint
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.stored_heat import needs_weighing, weigh_by_capacity
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.stepping import inertia
 from amrmg.stepping.clocks import Clock, ControlledClock, FixedClock
 from amrmg.stepping.control import ErrorControl
@@ -46,7 +46,7 @@ def initial_history(implicit: ImplicitStep, pacer: Pacer, time: Time) -> list[Mo
     return history
 
 
-def _initial_values(engine: NonlinearEngine, terms: Mapping[str, Term | None]) -> list[list[Doubles]]:
+def _initial_values(engine: SystemEngine, terms: Mapping[str, Term | None]) -> list[list[Doubles]]:
     values = engine.sample(terms)
     for number, (equation, arrays) in enumerate(zip(engine.system.equations, values, strict=True)):
         initial = terms[equation.name]
@@ -115,7 +115,7 @@ def stored_time(checkpoint: Checkpoint, time: Time) -> float:
     return at
 
 
-def stored_history(engine: NonlinearEngine, checkpoint: Checkpoint) -> list[Moment]:
+def stored_history(engine: SystemEngine, checkpoint: Checkpoint) -> list[Moment]:
     names = engine.system.names
     return [
         Moment(at, [engine.arrays_of(checkpoint.history[history_key(name, age)]) for name in names])
@@ -123,6 +123,6 @@ def stored_history(engine: NonlinearEngine, checkpoint: Checkpoint) -> list[Mome
     ]
 
 
-def stored_moment(engine: NonlinearEngine, checkpoint: Checkpoint, at: float) -> Moment:
+def stored_moment(engine: SystemEngine, checkpoint: Checkpoint, at: float) -> Moment:
     """The file's own fields, for a new start-up: its history may lie far too close together for another clock."""
     return Moment(at, [engine.arrays_of(checkpoint.fields[name]) for name in engine.system.names])

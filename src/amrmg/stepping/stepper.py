@@ -33,7 +33,7 @@ from amrmg.nodes.support import require_supported
 from amrmg.options import checked_options
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.warning_log import WarningLog
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.nonlinear.progress import Progress, Record
 from amrmg.solvers.result import Result
 from amrmg.stepping import start
@@ -68,7 +68,7 @@ class Stepper:
     """
 
     reported_time: float
-    _engine: NonlinearEngine
+    _engine: SystemEngine
     _implicit: ImplicitStep
 
     def __init__(

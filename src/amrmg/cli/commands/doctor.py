@@ -12,13 +12,14 @@ from pathlib import Path
 
 import numpy as np
 
-from amrmg.cli.console import counted, in_bytes, say
+from amrmg.cli.console import in_bytes, say
 from amrmg.errors import InputError
 from amrmg.io.atomic import nearest_existing
 from amrmg.io.trial import try_directory
 from amrmg.mesh.memory import available_bytes
 from amrmg.parallel import launcher
 from amrmg.parallel.communicator import Communicator, load_mpi, usable_cores
+from amrmg.validation import counted
 
 _REQUIRED = ("numpy", "numba", "scipy", "h5py", "mpi4py", "pymetis")
 
@@ -40,7 +41,7 @@ def describe_installation() -> list[str]:
     _line("amrmg", f"{_version('amrmg')} in {Path(__file__).parents[2]}")
     _line("Python", f"{platform.python_version()} at {sys.executable}, on {platform.system()} {platform.machine()}")
     _line("Packages", ", ".join(f"{name} {found or 'missing'}" for name, found in versions.items()))
-    ignored = f", ignored since {launcher.SERIAL} is set" * launcher.serial_requested()
+    ignored = f", ignored since {launcher.SERIAL} is set" if launcher.serial_requested() else ""
     _line("Launcher", f"{launch}{ignored}" if (launch := launcher.current_launch()) else "none")
     return [f"the package {name} is not installed" for name, found in versions.items() if found is None]
 
@@ -64,7 +65,7 @@ def _describe_ranks(comm: Communicator) -> list[str]:
     hosts, crowded, cores, memory, softwares = zip(*reports, strict=True)
     most = max(Counter(hosts).values())
     _line("Ranks", f"{comm.size} on {counted(len(set(hosts)), 'node')}, up to {most} on one")
-    sharing = "; ranks share cores, which slows every solve" * any(crowded)
+    sharing = "; ranks share cores, which slows every solve" if any(crowded) else ""
     _line("Cores", f"at least {min(cores)} open to each rank{sharing}")
     _line("Memory", f"at least {in_bytes(min(memory))} available on each node")
     problems = [

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from amrmg.case.case import Case
 from amrmg.case.reader import load_case
-from amrmg.cli.console import counted, in_bytes, say
+from amrmg.cli.console import in_bytes, say
 from amrmg.cli.output_directory import complete_interrupted_move
 from amrmg.cli.outputs import Outputs
 from amrmg.cli.resources import peak_memory_bytes
@@ -20,6 +20,7 @@ from amrmg.errors import ConvergenceError
 from amrmg.io.summary import write_summary
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.parallel.communicator import Communicator
+from amrmg.validation import counted
 
 if TYPE_CHECKING:
     from amrmg.cli.restarts import Restart
@@ -129,7 +130,8 @@ def _report_pass(figures: dict[str, Any]) -> None:
 
 
 def _report_point(point: dict[str, Any]) -> None:
-    mesh, mark = "full" if point["full_mesh"] else "coarse", "  turning point" * point["turning_point"]
+    mesh = "full" if point["full_mesh"] else "coarse"
+    mark = "  turning point" if point["turning_point"] else ""
     say(f"{point['parameter']:12.7g}  {mesh:6}  {'  '.join(f'{value:.6g}' for value in point['max'].values())}{mark}")
 
 

@@ -15,6 +15,7 @@ from amrmg.fields.layout import stored_shapes
 from amrmg.fields.reductions import is_uniform, uniform
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.boxes import extents
+from amrmg.geometry.side import Side, sides_across
 from amrmg.kernels import fourth_order as kernels
 from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
 from amrmg.kernels.fourth_order import GHOSTS
@@ -48,7 +49,7 @@ class _Level:
         self._coefficients = {term: array for term, array in self._coefficients.items() if not term.follows_scalars}
         self._on_walls = {key: array for key, array in self._on_walls.items() if not key[1].follows_scalars}
 
-    def _on_wall(self, side: int, term: Term) -> Floats:
+    def _on_wall(self, side: Side, term: Term) -> Floats:
         if term.follows_unknowns or (side, term) not in self._on_walls:
             lines = self.walls[side]
             given = {name: lines.at_wall(self.values[name]) for name in term.needs & self.values.keys()}
@@ -103,7 +104,7 @@ class _Level:
                         break
                     if term.may_jump and is_new:
                         self._require_smooth(term, axis, array)
-                    for side in self.walls.keys() & (2 * axis, 2 * axis + 1):
+                    for side in self.walls.keys() & sides_across(axis):
                         self.walls[side].extrapolate(array)
 
     def gradient(self, name: str, axis: int, block: int, box: NDArray[np.int64]) -> Floats:
@@ -191,17 +192,22 @@ class FourthOrder:
             for level in self.levels:
                 level.prepare()
 
-    def _set_sources(self, supplies: Sequence[Term], given: Sequence[Mapping[str, Doubles]]) -> None:
+    def _set_sources(self, net_sources: Sequence[Term], given: Sequence[Mapping[str, Doubles]]) -> None:
         """Evaluate anew the sources that use gradients. `given` holds all else, level by level."""
-        for supply, operators in zip(supplies, self._operators, strict=True):
-            gradients = {name: supply.scope.gradients[name] for name in supply.needs & supply.scope.gradients.keys()}
-            for level, operator, arrays in zip(self.levels, operators, given, strict=True) if gradients else ():
-                layout = operator.layout
-                for block, box in layout.chunks():
-                    values = {name: layout.view(arrays[name], block, box) for name in supply.needs & arrays.keys()}
-                    values |= {name: level.gradient(*which, block, box) for name, which in gradients.items()}
-                    points = chunk_centres(layout.grid, box)
-                    layout.view(operator.source, block, box)[...] = supply.unchecked(points, values)
+        for net_source, operators in zip(net_sources, self._operators, strict=True):
+            gradients = {
+                name: net_source.scope.gradients[name] for name in net_source.needs & net_source.scope.gradients.keys()
+            }
+            if gradients:
+                for level, operator, arrays in zip(self.levels, operators, given, strict=True):
+                    layout = operator.layout
+                    for block, box in layout.chunks():
+                        values = {
+                            name: layout.view(arrays[name], block, box) for name in net_source.needs & arrays.keys()
+                        }
+                        values |= {name: level.gradient(*which, block, box) for name, which in gradients.items()}
+                        points = chunk_centres(layout.grid, box)
+                        layout.view(operator.source, block, box)[...] = net_source.unchecked(points, values)
 
     def _residual(self, number: int, out: Sequence[Reals], scale: float) -> float:
         parts = zip(self.levels, self._operators[number], out, strict=True)
@@ -223,11 +229,11 @@ class FourthOrder:
         return self._residual(0, out, scale)
 
     def system_residual(
-        self, supplies: Sequence[Term], given: Sequence[Mapping[str, Doubles]], out: Sequence[Sequence[Doubles]]
+        self, net_sources: Sequence[Term], given: Sequence[Mapping[str, Doubles]], out: Sequence[Sequence[Doubles]]
     ) -> Doubles:
-        """The residuals of all equations, whose sources hold the `supplies` to second order, and their max norms."""
+        """The residuals of all equations, whose sources hold the `net_sources` to second order, and their max norms."""
         self._load()
-        if any(not supply.needs.isdisjoint(supply.scope.gradients) for supply in supplies):
+        if any(not net_source.needs.isdisjoint(net_source.scope.gradients) for net_source in net_sources):
             with self._comm.together():
-                self._set_sources(supplies, given)
+                self._set_sources(net_sources, given)
         return self._comm.maxima([self._residual(number, arrays, 1.0) for number, arrays in enumerate(out)])

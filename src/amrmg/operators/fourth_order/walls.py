@@ -7,6 +7,7 @@ import numpy as np
 from amrmg.fields.grid import Floats
 from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import list_cells
+from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import STRIDE
 from amrmg.operators.fourth_order.polynomials import combined, slope_weights, value_weights
@@ -23,8 +24,8 @@ _LIFT_OUTWARD = float(np.sum(1 / (np.arange(_CELLS) - _WALL)))
 class WallLines:
     """The lines of cells normal to one wall, in each of this rank's blocks whose stencils reach through it."""
 
-    def __init__(self, layout: Layout, side: int) -> None:
-        grid, (axis, upper) = layout.grid, divmod(side, 2)
+    def __init__(self, layout: Layout, side: Side) -> None:
+        grid, (axis, upper) = layout.grid, (side.axis, side.upper)
         gaps = abs(layout.own_boxes[:, upper, axis] - upper * grid.shape[axis])
         near = np.flatnonzero(gaps < len(_GHOSTS))
         skins = layout.own_boxes[near]

@@ -13,6 +13,7 @@ from amrmg.fields.activity import NO_REGION, ActiveStorage, Mask
 from amrmg.fields.layout import Layout
 from amrmg.fields.reductions import is_uniform
 from amrmg.geometry.boxes import Indices
+from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.sides import ACROSS, ALONG, COARSE_CELL, FIRST_FACE
 from amrmg.kernels.tables import UNCOVERED
@@ -72,8 +73,8 @@ class Couplings:
         """Let walls anchor the cells that they hold, and then count as blocked. Some have data `following` u."""
         sides, grid = self.level.sides, self.level.layout.grid
         for side, span in sides.wall_spans.items():
-            axis, faces = side >> 1, sides.faces[span]
-            reaches = self.diffuses[axis][faces] | (self.backward if side & 1 else self.forward)[axis][faces]
+            axis, faces = side.axis, sides.faces[span]
+            reaches = self.diffuses[axis][faces] | (self.backward if side.upper else self.forward)[axis][faces]
             self._walled[sides.cells[span][reaches & ((sides.robin[side][0] != 0) | (side in following))]] = True
             for masks in (self.diffuses, self.forward, self.backward):
                 masks[axis][faces] = False
@@ -91,7 +92,7 @@ class Couplings:
         """For a lowest level around which the values are given."""
         sides, passable = self.level.sides, self.passable
         for side, span in sides.open_spans.items():
-            self.anchored[sides.cells[span][passable[side >> 1][sides.faces[span]]]] = True
+            self.anchored[sides.cells[span][passable[side.axis][sides.faces[span]]]] = True
 
     @property
     def passable(self) -> list[Mask]:
@@ -228,7 +229,7 @@ def _blocked_inside(level: LevelOperator, passable: Sequence[Mask]) -> Mask:
     sides = level.sides
     blocked = np.zeros(len(sides.cells), np.bool_)
     for side, span in (*sides.open_spans.items(), *sides.wall_spans.items()):
-        blocked[span] = ~passable[side >> 1][sides.faces[span] - sides.steps[span]]
+        blocked[span] = ~passable[side.axis][sides.faces[span] - sides.steps[span]]
     return blocked
 
 
@@ -241,8 +242,8 @@ def _openings(level: LevelOperator, passable: Sequence[Mask], *, floats: bool) -
     bits = layout.zeros()
     for block, box in enumerate(layout.own_boxes):
         cells = layout.view(bits, block, box)
-        for side in range(6):
-            axis, upper = divmod(side, 2)
+        for side in Side:
+            axis, upper = side.axis, side.upper
             is_free = axis >= level.dimension or (is_uniform(level.diffusion[axis]) and not floats)
             cells += 2**side * (is_free or layout.view(passable[axis], block, box + upper * STEPS[axis]))
     bits[level.storage.flags != UNCOVERED] = 0
@@ -267,7 +268,7 @@ def _reachable(fine: LevelOperator, openings: Doubles) -> NDArray[np.int64]:
     table, footprint = fine.interface.coarse_faces, fine.interface.transfer.footprint.zeros()
     fine.interface.shared.rim_from_coarse.run(openings, footprint)
     bits = footprint[table[:, [COARSE_CELL]] + table[:, [ALONG, ACROSS]] @ OFFSETS.T].astype(np.int64)
-    tangents = np.array(TANGENTS)[fine.sides.side[table[:, FIRST_FACE]] >> 1]
+    tangents = np.array(TANGENTS)[fine.sides.side[table[:, FIRST_FACE]] // 2]
     reached = np.zeros(bits.shape, np.bool_)
     reached[:, len(OFFSETS) // 2] = True
     for entry in np.argsort(abs(OFFSETS).sum(axis=1)):

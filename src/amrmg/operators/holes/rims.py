@@ -12,7 +12,7 @@ from amrmg.fields.reductions import is_uniform
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.tables import SHADED
 from amrmg.operators.composite import CompositeOperator
-from amrmg.operators.places import Places
+from amrmg.operators.pointwise import Pointwise
 from amrmg.operators.sampling import sample_faces
 from amrmg.rough.averages import jump_sets
 
@@ -31,7 +31,7 @@ def rims_at_rest(
         for number, (level, speeds) in enumerate(zip(operator.levels, arrays, strict=True)):
             if is_uniform(level.diffusion[axis]):
                 continue
-            places, flags = Places(level.storage, axis), level.storage.flags
+            places, flags = Pointwise(level.storage, axis), level.storage.flags
             faces = places.addresses
             faces = faces[(flags[faces] | flags[faces - places.steps[axis]]) & SHADED == 0]
             if len(blocked := faces[level.diffusion[axis][faces] == 0]):

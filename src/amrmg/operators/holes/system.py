@@ -25,7 +25,7 @@ from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.fourth_order.point_values import UnsuitedError
 from amrmg.operators.holes.finding import Couplings, Holes, beside_faces, find_holes, leave_out
 from amrmg.operators.linearisation import Reactions
-from amrmg.operators.system_level import NonlinearLevel
+from amrmg.operators.system_level import SystemLevel
 from amrmg.parallel.warning_log import WarningLog
 
 _TRIAL_SIZES = (1.0, -1.0, 1e-3, 10.0, 300.0, -300.0, 2e3, 1e6)
@@ -53,7 +53,7 @@ class _Sightings:
 class _Survey:
     """Of one level. Keys are (kind of term, equation, axis or unknown)."""
 
-    level: NonlinearLevel
+    level: SystemLevel
     seen: dict[tuple[str, int, int], _Sightings] = field(default_factory=dict)
 
     def add(self, key: tuple[str, int, int], values: Doubles) -> None:
@@ -74,16 +74,14 @@ class _Survey:
 
 
 class SystemHoles:
-    """`found` has each unknown's holes, or None. If a survey `is_due`, it must follow the next residual."""
+    """`found` has each unknown's holes, or None. If a survey `needs_survey`, it must follow the next residual."""
 
-    def __init__(
-        self, system: System, composites: Sequence[CompositeOperator], levels: Sequence[NonlinearLevel]
-    ) -> None:
+    def __init__(self, system: System, composites: Sequence[CompositeOperator], levels: Sequence[SystemLevel]) -> None:
         self._system, self._composites, self._levels, self._comm = system, composites, levels, composites[0].comm
         numbers = range(len(system.names))
         self.found: list[Holes | None] = [None for _ in numbers]
         self._suspects = [number for number in numbers if self._may_have_holes(number)]
-        self.is_due = bool(self._suspects)
+        self.needs_survey = bool(self._suspects)
         self.log = WarningLog(self._comm)
 
     def _varies(self, term: Term) -> bool:
@@ -114,7 +112,7 @@ class SystemHoles:
         """The time or a parameter may move the holes."""
         for number in self._suspects:
             follows = any(term.follows_scalars for term in self._anchors(number))
-            self.is_due |= follows or self._system.transport_follows_scalars(number)
+            self.needs_survey |= follows or self._system.transport_follows_scalars(number)
 
     def storage(self, number: int) -> Storage:
         return self._composites[number].storage
@@ -128,10 +126,11 @@ class SystemHoles:
         for number, (operator, holes) in enumerate(zip(operators, self.found, strict=True)):
             if operator.storage is not self._composites[number].storage:
                 leave_out(holes, operator, self._system.equations[number].diffusion)
-            for level, matrix in zip(operator.levels, reactions, strict=True) if holes else ():
-                for array in (*matrix[number], *(row[number] for row in matrix)):
-                    if array is not None:
-                        clear_inactive(level.storage, array)
+            if holes:
+                for level, matrix in zip(operator.levels, reactions, strict=True):
+                    for array in (*matrix[number], *(row[number] for row in matrix)):
+                        if array is not None:
+                            clear_inactive(level.storage, array)
 
     def _has_blocked_face(self, number: int) -> bool:
         least = [
@@ -143,7 +142,7 @@ class SystemHoles:
 
     def survey(self, evaluate: Callable[[], object]) -> bool:
         """`evaluate` sets the coefficients from the unknowns. Returns whether it must be run again. Collective."""
-        self.is_due = False
+        self.needs_survey = False
         blocked = [number for number in self._suspects if self._has_blocked_face(number)]
         if not blocked and not any(self.found):
             return False
@@ -175,13 +174,14 @@ class SystemHoles:
 
     def _trials(self) -> Iterator[None]:
         """Put trial values in the unknowns, unless no term could tell the difference."""
-        for size in _TRIAL_SIZES if not self._system.is_linear else ():
-            for level in self._levels:
-                spacing = level.layout.grid.spacing
-                phase = sum(at / spacing[axis] * _SCATTER[axis] for axis, at in enumerate(level.cells.points))
-                for number, operator in enumerate(level.operators):
-                    operator.u[level.cells.addresses] = size * (0.1 + (phase + number * _SCATTER[3]) % 1)
-            yield
+        if not self._system.is_linear:
+            for size in _TRIAL_SIZES:
+                for level in self._levels:
+                    spacing = level.layout.grid.spacing
+                    phase = sum(at / spacing[axis] * _SCATTER[axis] for axis, at in enumerate(level.cells.points))
+                    for number, operator in enumerate(level.operators):
+                        operator.u[level.cells.addresses] = size * (0.1 + (phase + number * _SCATTER[3]) % 1)
+                yield
 
     def _observe(self, surveys: Sequence[_Survey], blocked: Sequence[int]) -> None:
         equations = self._system.equations

@@ -13,7 +13,7 @@ from amrmg.fields.states import State, assign
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.operators.system_level import average_down
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.engine import SystemEngine
 
 _MOST_ITERATIONS = 8
 _MOST_CYCLES = 40
@@ -46,7 +46,7 @@ class Metric:
     The scales follow from the branch's first `slope`, or from each unknown's mean square in it.
     """
 
-    def __init__(self, engine: NonlinearEngine, span: float, slope: Point | list[float]) -> None:
+    def __init__(self, engine: SystemEngine, span: float, slope: Point | list[float]) -> None:
         self.storages, self.volume, self.span = engine.storage.levels, domain_volume(engine.storage.layouts[0]), span
         self.mean_squares: list[float] = self._means(slope, slope).tolist() if isinstance(slope, Point) else slope
         squares = np.array(self.mean_squares) * span**2
@@ -63,7 +63,7 @@ class Metric:
 
 
 class Corrector:
-    def __init__(self, engine: NonlinearEngine, name: str, span: float) -> None:
+    def __init__(self, engine: SystemEngine, name: str, span: float) -> None:
         self.engine, self.name, self.span = engine, name, span
         self.cycles = self.iterations = 0
 

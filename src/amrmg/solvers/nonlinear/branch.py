@@ -17,7 +17,7 @@ from amrmg.operators.composite import field_arrays
 from amrmg.options import Continuation
 from amrmg.solvers.nonlinear.arclength import Corrector, Metric, Point
 from amrmg.solvers.nonlinear.coarse_copy import CoarseCopy
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.nonlinear.progress import Progress, steady_yardstick
 from amrmg.solvers.result import Result
 
@@ -43,7 +43,7 @@ class BranchFollower:
 
     tangent: Point
 
-    def __init__(self, full: NonlinearEngine, plan: Continuation, report: Report | None) -> None:
+    def __init__(self, full: SystemEngine, plan: Continuation, report: Report | None) -> None:
         self.full, self.plan, self.report, self.span = full, plan, report, abs(plan.end - plan.start)
         self.copy = CoarseCopy(full)
         self.fine, self.coarse = (Corrector(engine, plan.parameter, self.span) for engine in (full, self.copy.engine))
@@ -58,7 +58,7 @@ class BranchFollower:
     def _unit(self, slope: Point, like: Point) -> Point:
         return slope.times(np.copysign(1 / self.metric.length(slope), self.metric.product(slope, like)))
 
-    def _record(self, point: Point, engine: NonlinearEngine, *, turns: bool = False) -> None:
+    def _record(self, point: Point, engine: SystemEngine, *, turns: bool = False) -> None:
         maxima = {name: field.max() for name, field in engine.fields(point.values).items()}
         self.points.append(
             {

@@ -15,7 +15,7 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import from_regions
 from amrmg.operators.sampling import face_key
 from amrmg.parallel.compilation import load_kernels
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
+from amrmg.solvers.nonlinear.engine import SystemEngine
 
 _HALVINGS = 2
 _FEWEST_CELLS = 16
@@ -24,7 +24,7 @@ _FEWEST_CELLS = 16
 class CoarseCopy:
     """Level 0 alone, halved up to twice where its sizes allow. `engine` solves on it; its fields have one level."""
 
-    def __init__(self, full: NonlinearEngine) -> None:
+    def __init__(self, full: SystemEngine) -> None:
         self.full, mesh = full, full.mesh
         load_kernels(mesh.comm, ["interpolate"])
         self._transfers = list(full.storage.transfers)
@@ -42,7 +42,7 @@ class CoarseCopy:
         try:
             # Tau brings the copy to the full problem's order.
             system = System(full.system.equations) if full.system.fourth_order else full.system
-            self.engine = NonlinearEngine(system, self.mesh, replace(full.options, order=2), full.profile)
+            self.engine = SystemEngine(system, self.mesh, replace(full.options, order=2), full.profile)
         finally:
             fields.update(given)
         self.engine.state.levels[0].tau = self._tau = [layout.zeros() for _ in full.system.names]

@@ -24,7 +24,7 @@ from amrmg.operators.composite import field_arrays
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS
 from amrmg.operators.holes.system import SystemHoles
 from amrmg.operators.sampling import sample_cells
-from amrmg.operators.system import NonlinearOperator
+from amrmg.operators.system import SystemOperator
 from amrmg.operators.system_level import average_down
 from amrmg.options import Options
 from amrmg.parallel.compilation import load_kernels
@@ -39,6 +39,7 @@ from amrmg.solvers.nonlinear.newton import Newton
 from amrmg.solvers.nonlinear.progress import Progress, Record, steady_yardstick
 from amrmg.solvers.result import Result
 from amrmg.solvers.singular import subtract_mean
+from amrmg.validation import counted
 
 _NOWHERE = 0.9  # of the first residual
 _NAMES = {
@@ -49,7 +50,7 @@ _NAMES = {
 }
 
 
-class NonlinearEngine:
+class SystemEngine:
     extrapolates = False
     holes: SystemHoles | None = None
 
@@ -61,11 +62,16 @@ class NonlinearEngine:
         self.profile = profile or Profile(mesh.comm, options.profile)
         require_memory(mesh.comm, int(system_bytes_per_rank(system.equations, mesh)[mesh.comm.rank]), mesh.cells)
         self.uses_fas = options.nonlinear.startswith("fas")
-        groups = ["core", *["convection"] * (system.ghosts > 1), *["interpolate"] * self.uses_fas]
+        needed = {
+            "core": True,
+            "convection": system.ghosts > 1,
+            "interpolate": self.uses_fas,
+            KERNELS: system.fourth_order,
+        }
         assert system.fourth_order == options.is_fourth_order
-        self._compiling = load_kernels(mesh.comm, groups + [KERNELS] * system.fourth_order)
+        self._compiling = load_kernels(mesh.comm, [group for group in needed if needed[group]])
         self.storage = storage_of(mesh, system.ghosts)
-        self.state = NonlinearOperator(system, self.storage, options.threads, self.profile)
+        self.state = SystemOperator(system, self.storage, options.threads, self.profile)
         self.holes = self.state.holes
         self.jacobian = Jacobian(self.state, options)
         self.newton, self.gauge = Newton(self.jacobian), Gauge(self.jacobian)
@@ -143,10 +149,12 @@ class NonlinearEngine:
             with np.errstate(all="ignore"):
                 self.newton.residual()
                 self.jacobian.update(self.jacobian.right_side)
-        linear = self.system.is_linear and not self.uses_fas
-        start = "accommodative FMG, then " * (self.options.cycle == "FMG" and self.options.nonlinear == "fas")
-        name = "" if linear else f"{_NAMES[self.options.nonlinear]} "
-        return f"{DESCRIPTION * self.system.fourth_order}{name}{start}{self.jacobian.preconditioner.describe()}"
+        line = self.jacobian.preconditioner.describe()
+        if self.options.cycle == "FMG" and self.options.nonlinear == "fas":
+            line = f"accommodative FMG, then {line}"
+        if self.uses_fas or not self.system.is_linear:
+            line = f"{_NAMES[self.options.nonlinear]} {line}"
+        return DESCRIPTION + line if self.system.fourth_order else line
 
     def iterate(self, progress: Progress, *, is_guess: bool = True, first_norms: Doubles | None = None) -> None:
         """Improve the state. Impossible values in a guess that the user made are an InputError."""
@@ -263,7 +271,7 @@ class NonlinearEngine:
             else ". There may be no solution, or none near the first guess"
         )
         return (
-            f"not converged: after {progress.cycles} cycle{'s' * (progress.cycles != 1)} the relative residual is "
+            f"not converged: after {counted(progress.cycles, 'cycle')} the relative residual is "
             f"{progress.residuals[-1]:.3g} (wanted {progress.rtol:.3g}), largest for {self.system.names[worst]} "
             f"at {place}; {progress.cause}{advice}"
         )

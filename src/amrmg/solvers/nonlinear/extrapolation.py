@@ -21,27 +21,27 @@ from amrmg.kernels.tables import COVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.options import Options
 from amrmg.solvers.iteration import Monitor
-from amrmg.solvers.nonlinear.engine import NonlinearEngine
-from amrmg.solvers.nonlinear.net import Net, Nets
+from amrmg.solvers.nonlinear.engine import SystemEngine
+from amrmg.solvers.nonlinear.fas_level import FasLevel, FasLevels
 from amrmg.solvers.result import Result
 
 
-def _trusted(net: Net) -> Doubles:
-    """On the next coarser net: 1 where tau comes from the interior stencil of uncovered cells alone, else 0."""
-    assert net.coarse
-    assert net.state.transfer
-    operator, cells = net.state.operators[0], net.state.cells
+def _trusted(level: FasLevel) -> Doubles:
+    """On the next coarser level: 1 where tau comes from the interior stencil of uncovered cells alone, else 0."""
+    assert level.coarse
+    assert level.state.transfer
+    operator, cells = level.state.operators[0], level.state.cells
     marks = pad(operator.storage.flags == COVERED)
-    for _ in range(1 + int(net.state.transfer.ratio.max())):
+    for _ in range(1 + int(level.state.transfer.ratio.max())):
         operator.storage.share_ghosts(marks)
         marks[cells.addresses] += sum(marks[cells.addresses + sign * step] for step in cells.steps for sign in (-1, 1))
     marks[operator.sides.cells] = 1
-    coarse = pad(np.ones(net.coarse.state.layout.size))
-    net.state.transfer.restrict(marks, coarse)
+    coarse = pad(np.ones(level.coarse.state.layout.size))
+    level.state.transfer.restrict(marks, coarse)
     return pad(coarse == 0)
 
 
-class ExtrapolatingEngine(NonlinearEngine):
+class ExtrapolatingEngine(SystemEngine):
     extrapolates = True
 
     def __init__(self, system: System, mesh: Hierarchy, options: Options) -> None:
@@ -56,15 +56,15 @@ class ExtrapolatingEngine(NonlinearEngine):
         """The state must hold the solution of the plain equations."""
         self.newton.residual()
         self.jacobian.update(self.jacobian.right_side)
-        nets = Nets(self.jacobian)
-        nets.refresh(*np.ones((2, len(self.system.names))))
+        levels = FasLevels(self.jacobian)
+        levels.refresh(*np.ones((2, len(self.system.names))))
         found = []
-        for net in reversed(nets.all[-len(self.state.levels) :]):
-            assert net.coarse
-            assert net.state.transfer
-            net.restrict()
-            share = _trusted(net) / (net.state.transfer.ratio.max() ** 2 - 1)
-            found.append([pad(tau) for tau in net.prolongate([share * tau for tau in net.coarse.tau])])
+        for level in reversed(levels.all[-len(self.state.levels) :]):
+            assert level.coarse
+            assert level.state.transfer
+            level.restrict()
+            share = _trusted(level) / (level.state.transfer.ratio.max() ** 2 - 1)
+            found.append([pad(tau) for tau in level.prolongate([share * tau for tau in level.coarse.tau])])
         for level, tau in zip(self.state.levels, reversed(found), strict=True):
             level.tau = tau
 

@@ -1,6 +1,6 @@
 """The full approximation scheme, after Hemker, "On the structure of an adaptive multi-level algorithm" (1980).
 
-Each procedure keeps the name and the shape of the text that it cites, with `net` for his y[k] and r[k].
+Each procedure keeps the name and the shape of the text that it cites, with `level` for his y[k] and r[k].
 """
 
 from __future__ import annotations
@@ -9,54 +9,54 @@ import math
 from collections.abc import Callable, Sequence
 
 from amrmg.options import Options
-from amrmg.solvers.nonlinear.net import Net
+from amrmg.solvers.nonlinear.fas_level import FasLevel
 
 # The texts loop for ever on a problem with no solution, or on a tolerance below round-off.
 _MOST_SWEEPS = 30
 _MOST_CORRECTIONS = 4
 
 
-def fixed_cycle(net: Net) -> None:
+def fixed_cycle(level: FasLevel) -> None:
     """Text 1b, with the sweeps and visits of a V or W cycle in place of the tests for convergence."""
-    if net.coarse is None:
-        net.solve_directly()
+    if level.coarse is None:
+        level.solve_directly()
         return
-    step = net.preconditioner.cycle.steps[net.number - 1]
-    net.relax(step.sweeps[0])
-    net.restrict()
+    step = level.preconditioner.cycle.steps[level.number - 1]
+    level.relax(step.sweeps[0])
+    level.restrict()
     for _ in range(1 + step.twice):
-        fixed_cycle(net.coarse)
-    net.correct()
-    net.relax(step.sweeps[1])
+        fixed_cycle(level.coarse)
+    level.correct()
+    level.relax(step.sweeps[1])
 
 
 class Accommodative:
-    """Text 2: Brandt's FAS FMG, which solves each net to the size of its truncation error.
+    """Text 2: Brandt's FAS FMG, which solves each level to the size of its truncation error.
 
-    Relaxation is slow when a sweep leaves more than `eta` of the residual. A net is solved to `alpha` times the
+    Relaxation is slow when a sweep leaves more than `eta` of the residual. A level is solved to `alpha` times the
     relative truncation error, and a coarse correction to `delta` times the residual that called for it.
     """
 
     def __init__(self, options: Options) -> None:
         self.eta, self.alpha, self.delta = options.eta, options.alpha, options.delta
 
-    def solve_upto_level(self, nets: Sequence[Net]) -> None:
-        nets[0].solve_directly()
+    def solve_upto_level(self, levels: Sequence[FasLevel]) -> None:
+        levels[0].solve_directly()
         tolerance = math.inf
-        for net in nets[1:]:
-            net.interpolate()
-            tolerance = self.solve_on_level(net, tolerance * self.alpha, is_finest=True)
+        for level in levels[1:]:
+            level.interpolate()
+            tolerance = self.solve_on_level(level, tolerance * self.alpha, is_finest=True)
 
-    def solve_on_level(self, net: Net, tolerance: float, *, is_finest: bool = False) -> float:
-        """Returns the last tolerance, from which the next net's follows."""
-        if net.coarse is None:
-            net.solve_directly()
+    def solve_on_level(self, level: FasLevel, tolerance: float, *, is_finest: bool = False) -> float:
+        """Returns the last tolerance, from which the next level's follows."""
+        if level.coarse is None:
+            level.solve_directly()
             return tolerance
         old_error, corrections = math.inf, 0
         for _ in range(_MOST_SWEEPS):
-            net.relax(1)
-            error = net.error()
-            # The finest net learns its tolerance from tau, so it needs one correction whatever its residual.
+            level.relax(1)
+            error = level.error()
+            # The finest level learns its tolerance from tau, so it needs one correction whatever its residual.
             if error <= tolerance and (corrections or not is_finest):
                 break
             if error / old_error <= self.eta:
@@ -64,30 +64,34 @@ class Accommodative:
             elif corrections == _MOST_CORRECTIONS or error == math.inf:
                 break
             else:
-                net.restrict()
+                level.restrict()
                 if is_finest:
-                    tolerance = self.alpha * net.coarse.norm(net.coarse.tau)
-                self.solve_on_level(net.coarse, self.delta * error)
-                net.correct()
+                    tolerance = self.alpha * level.coarse.norm(level.coarse.tau)
+                self.solve_on_level(level.coarse, self.delta * error)
+                level.correct()
                 old_error, corrections = math.inf, corrections + 1
         return tolerance
 
 
 class DualForm:
-    """Texts 3 to 5: the recursion turned inside out, so that finer nets are what corrects the coarse ones.
+    """Texts 3 to 5: the recursion turned inside out, so that finer levels are what corrects the coarse ones.
 
-    All patches of a level are one net, so Text 4's loop over sons happens inside each operation. As in Text 5 a net
-    has a tolerance of its own. Once the finest net has met the tolerance that its tau sets, `wants_sons(net)` may end
+    All patches of a level are treated as one, so Text 4's loop over sons happens inside each operation. As in Text 5 a level
+    has a tolerance of its own. Once the finest level has met the tolerance that its tau sets, `wants_refinement(level)` may end
     the solve, for the caller to create them and carry on.
     """
 
     def __init__(
-        self, nets: Sequence[Net], options: Options, entered: int, wants_sons: Callable[[Net], bool] | None = None
+        self,
+        levels: Sequence[FasLevel],
+        options: Options,
+        entered: int,
+        wants_refinement: Callable[[FasLevel], bool] | None = None,
     ) -> None:
-        self.nets, self.entered, self.wants_sons = nets, entered, wants_sons
+        self.levels, self.entered, self.wants_refinement = levels, entered, wants_refinement
         self.eta, self.alpha, self.delta = options.eta, options.alpha, options.delta
-        self.tolerances = [math.inf] * len(nets)
-        self.needs_sons = False
+        self.tolerances = [math.inf] * len(levels)
+        self.needs_refinement = False
         self._finest_visits = 0
         self._budget = 0
 
@@ -97,29 +101,29 @@ class DualForm:
         return self._budget < 0
 
     def solve(self) -> None:
-        """Text 3's `solve upto level`, until the finest net has been corrected once more."""
-        self._finest_visits, self._budget = 0, _MOST_SWEEPS * len(self.nets) ** 2
+        """Text 3's `solve upto level`, until the finest level has been corrected once more."""
+        self._finest_visits, self._budget = 0, _MOST_SWEEPS * len(self.levels) ** 2
         while True:
-            self.nets[0].solve_directly()
+            self.levels[0].solve_directly()
             if self.correct_for_finer_nets(0):
                 return
 
     def correct_for_finer_nets(self, k: int) -> bool:
-        if k + 1 == len(self.nets):
+        if k + 1 == len(self.levels):
             return True
-        net = self.nets[k + 1]
+        level = self.levels[k + 1]
         if k + 1 == self.entered:
-            net.interpolate()
+            level.interpolate()
             self.entered += 1
             self.tolerances[k + 1] = self.alpha * self.tolerances[k]
         else:
-            net.correct()
-        is_finest = k + 2 == len(self.nets)
+            level.correct()
+        is_finest = k + 2 == len(self.levels)
         self._finest_visits += is_finest
         old_error = math.inf
         while True:
-            net.relax(1)
-            error = net.error()
+            level.relax(1)
+            error = level.error()
             self._budget -= 1
             if self._budget < 0 or error == math.inf:
                 return True
@@ -133,10 +137,10 @@ class DualForm:
                 break
             else:
                 old_error = error
-        net.restrict()
+        level.restrict()
         if self.tolerances[k + 1] == math.inf:
-            self.tolerances[k + 1] = self.alpha * self.nets[k].norm(self.nets[k].tau)
+            self.tolerances[k + 1] = self.alpha * self.levels[k].norm(self.levels[k].tau)
         self.tolerances[k] = self.delta * error
-        if converged and is_finest and self.wants_sons:
-            self.needs_sons = self.wants_sons(net)
+        if converged and is_finest and self.wants_refinement:
+            self.needs_refinement = self.wants_refinement(level)
         return converged

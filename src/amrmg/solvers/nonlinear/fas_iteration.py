@@ -10,7 +10,7 @@ from amrmg.operators.system_level import average_down
 from amrmg.solvers import stopping
 from amrmg.solvers.krylov import Accelerator
 from amrmg.solvers.nonlinear import fas
-from amrmg.solvers.nonlinear.net import Net, Nets
+from amrmg.solvers.nonlinear.fas_level import FasLevel, FasLevels
 from amrmg.solvers.nonlinear.newton import Newton
 from amrmg.solvers.nonlinear.progress import Progress
 
@@ -23,8 +23,8 @@ class FasIteration:
 
     def __init__(self, newton: Newton) -> None:
         self.newton, self.jacobian, self.state, self.options = newton, newton.jacobian, newton.state, newton.options
-        self.wants_sons: Callable[[Net], bool] | None = None
-        self._nets: Nets | None = None
+        self.wants_refinement: Callable[[FasLevel], bool] | None = None
+        self._levels: FasLevels | None = None
 
     def run(self, progress: Progress) -> None:
         """Follows a first residual, which `progress` has recorded."""
@@ -47,23 +47,23 @@ class FasIteration:
         if steps.status != "converged":
             progress.status, progress.cause = steps.status, steps.cause
 
-    def _prepared_nets(self, progress: Progress, first_pass: bool) -> list[Net]:
+    def _prepared_levels(self, progress: Progress, first_pass: bool) -> list[FasLevel]:
         self.jacobian.update(self.jacobian.right_side)
-        if self._nets is None or self._nets.preconditioner is not self.jacobian.preconditioner:
-            self._nets = Nets(self.jacobian)
-        self._nets.refresh(progress.references, self.jacobian.sizes(self.state.u))
-        nets = self._nets.all
-        for net in reversed(nets[1:]):
+        if self._levels is None or self._levels.preconditioner is not self.jacobian.preconditioner:
+            self._levels = FasLevels(self.jacobian)
+        self._levels.refresh(progress.references, self.jacobian.sizes(self.state.u))
+        levels = self._levels.all
+        for level in reversed(levels[1:]):
             if first_pass:
-                average_down([nets[net.number - 1].state, net.state])
+                average_down([levels[level.number - 1].state, level.state])
             elif self.options.nonlinear == "fas-dual":
-                net.restrict()
-        return nets
+                level.restrict()
+        return levels
 
     def _cycle(self, progress: Progress, first_pass: bool) -> None:
         """Until `progress` has a status, or else the cycles have gone astray."""
-        options, nets = self.options, self._prepared_nets(progress, first_pass)
-        dual = fas.DualForm(nets, options, 1 if first_pass else len(nets), self.wants_sons)
+        options, levels = self.options, self._prepared_levels(progress, first_pass)
+        dual = fas.DualForm(levels, options, 1 if first_pass else len(levels), self.wants_refinement)
         accelerator, residuals = None, progress.residuals[-1:]
         while not progress.status:
             if options.asks_to_stop(self.state.comm):
@@ -73,9 +73,9 @@ class FasIteration:
             if options.nonlinear == "fas-dual":
                 dual.solve()
             elif first_pass and not progress.cycles:
-                fas.Accommodative(options).solve_upto_level(nets)
+                fas.Accommodative(options).solve_upto_level(levels)
             else:
-                fas.fixed_cycle(nets[-1])
+                fas.fixed_cycle(levels[-1])
             steps = difference(self.state.u, start)
             wanted = options.krylov == "gmres" or (options.krylov == "auto" and stopping.is_slow(residuals))
             if accelerator is None and wanted and options.nonlinear == "fas":
@@ -92,8 +92,8 @@ class FasIteration:
                 return
             progress.record(norms, steps)
             residuals.append(progress.residuals[-1])
-            if dual.needs_sons:
-                progress.status = "needs_sons"
+            if dual.needs_refinement:
+                progress.status = "needs_refinement"
             elif not progress.status and (stopping.is_flat(residuals) or dual.is_lost):
                 progress.status = progress.floor_status(steps, norms)
                 if stopping.has_stalled(residuals) or dual.is_lost:

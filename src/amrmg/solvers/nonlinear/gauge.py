@@ -51,8 +51,9 @@ class Gauge:
         """The residuals with the unknowns set to these constants. None keeps an unknown as it is."""
         with self._trying():
             for arrays, constant in zip(self.state.u, constants, strict=True):
-                for array in arrays if constant is not None else ():
-                    array.fill(constant)
+                if constant is not None:
+                    for array in arrays:
+                        array.fill(constant)
             return self._residual()
 
     def drive_on(self, unknown: int, offset: float) -> float:
@@ -66,10 +67,11 @@ class Gauge:
         before = copy_of(self.jacobian.right_side)
         with self._trying():
             for arrays, is_blurred in zip(self.state.u, blurred, strict=True):
-                for array in arrays if is_blurred else ():
-                    bits = array.view(np.uint64)
-                    # A hash of the value itself does not depend on which rank holds it.
-                    bits ^= (bits * _HASH) >> np.uint64(60) | np.uint64(16)
+                if is_blurred:
+                    for array in arrays:
+                        bits = array.view(np.uint64)
+                        # A hash of the value itself does not depend on which rank holds it.
+                        bits ^= (bits * _HASH) >> np.uint64(60) | np.uint64(16)
             self._residual()
             for olds, news in zip(before, self.jacobian.right_side, strict=True):
                 for old, new in zip(olds, news, strict=True):

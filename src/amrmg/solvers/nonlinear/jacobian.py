@@ -18,7 +18,7 @@ from amrmg.multigrid.preconditioner import Preconditioner, choose_methods, react
 from amrmg.multigrid.traits import Traits, examine
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
-from amrmg.operators.system import NonlinearOperator
+from amrmg.operators.system import SystemOperator
 from amrmg.options import Options
 from amrmg.parallel.compilation import load_kernels
 from amrmg.solvers import stopping
@@ -38,7 +38,7 @@ class Jacobian:
     products with J from directional differences of the nonlinear residual, so Newton's method stays exact.
     """
 
-    def __init__(self, state: NonlinearOperator, options: Options) -> None:
+    def __init__(self, state: SystemOperator, options: Options) -> None:
         self.state, self.system, self.options = state, state.system, options
         self.comm, self.storages = state.comm, state.storage.levels
         count, sizes = len(self.system.names), [layout.size for layout in state.storage.layouts]
@@ -129,9 +129,10 @@ class Jacobian:
 
     def _exact_residual(self, out: State) -> Doubles:
         count, profile = len(self.operators), self.state.profile
-        for depth, (couplings, _) in enumerate(self._reactions) if count > 1 else ():
-            arrays = self._solution[depth][0], self._right_side[depth][0], self._source[depth][0]
-            subtract_coupled(count, couplings, np.ones(count), *arrays)
+        if count > 1:
+            for depth, (couplings, _) in enumerate(self._reactions):
+                arrays = self._solution[depth][0], self._right_side[depth][0], self._source[depth][0]
+                subtract_coupled(count, couplings, np.ones(count), *arrays)
         return self.comm.maxima(
             [
                 composite_residual(operator.levels, part, 1.0, profile)
@@ -167,9 +168,8 @@ class Jacobian:
         preconditioner, krylov = self.preconditioner, self.options.krylov
         multigrids = preconditioner.multigrids
         levels = [level for multigrid in multigrids for level in multigrid.levels]
-        residuals, corrections = (
-            [[getattr(level, name) for level in each.levels] for each in multigrids] for name in "re"
-        )
+        residuals = [[level.r for level in each.levels] for each in multigrids]
+        corrections = [[level.e for level in each.levels] for each in multigrids]
         assign(residuals, self.right_side)
         for whole, _ in self._solution:
             whole.fill(0)

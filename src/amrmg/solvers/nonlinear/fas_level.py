@@ -1,6 +1,6 @@
-"""Hemker's operations on one *net*, a level of the full approximation scheme (his Text 1a).
+"""Hemker's operations on one level of the full approximation scheme, which his Text 1a calls a net.
 
-A net holds the whole solution, not a correction. Under a finer net its equations carry tau, the term that makes
+A level holds the whole solution, not a correction. Under a finer level its equations carry tau, the term that makes
 the restricted fine solution satisfy them; next to a finer patch, tau also carries the flux matching.
 """
 
@@ -20,7 +20,7 @@ from amrmg.kernels.tables import OWN
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
 from amrmg.operators.sampling import face_axis_of
-from amrmg.operators.system_level import NonlinearLevel, average_down, close_levels, nonlinear_residual
+from amrmg.operators.system_level import SystemLevel, average_down, close_levels, system_residual
 from amrmg.solvers.nonlinear.jacobian import Jacobian
 
 _DIRECT_STEPS = 20
@@ -28,8 +28,8 @@ _DIRECT_REDUCTION = 1e-3
 _DAMPINGS = (1, 0.5, 0.25, 0.1, 0.03, 0)
 
 
-class Net:
-    def __init__(self, jacobian: Jacobian, number: int, state: NonlinearLevel, coarse: Net | None) -> None:
+class FasLevel:
+    def __init__(self, jacobian: Jacobian, number: int, state: SystemLevel, coarse: FasLevel | None) -> None:
         self.preconditioner, self.profile = jacobian.preconditioner, jacobian.state.profile
         self.number, self.state, self.coarse = number, state, coarse
         self.members = self.preconditioner.grids[number]
@@ -44,11 +44,11 @@ class Net:
         return [operator.u for operator in self.state.operators]
 
     def _residual(self, *, with_tau: bool = True) -> list[Doubles]:
-        """Of this net alone."""
+        """Of this level alone."""
         out = [member.r for member in self.members]
         self.state.tau = self.tau if with_tau else ()
         below = self.coarse.state if self.coarse and self.is_patch else None
-        nonlinear_residual([self.state], [[array] for array in out], self.profile, below)
+        system_residual([self.state], [[array] for array in out], self.profile, below)
         self.state.tau = ()
         return out
 
@@ -118,7 +118,7 @@ class Net:
         if self.is_patch:
             self.state.tau = self.tau
             below = coarse.coarse.state if coarse.coarse and coarse.is_patch else None
-            nonlinear_residual(
+            system_residual(
                 [coarse.state, self.state], list(zip(coarse.tau, fine_residual, strict=True)), self.profile, below
             )
             self.state.tau = ()
@@ -134,7 +134,7 @@ class Net:
             kept[:] = array
 
     def prolongate(self, coarse_values: Sequence[Doubles]) -> list[Doubles]:
-        """The result is valid until this net's next operation."""
+        """The result is valid until this level's next operation."""
         for step, values in zip(self.preconditioner.steps[self.number - 1], coarse_values, strict=True):
             step.link.coarse.e[:] = values
             step.link.fetch_correction()
@@ -159,8 +159,8 @@ class Net:
         self.coarse._hand_over()
 
 
-class Nets:
-    """The nets of all grids that a Jacobian's cycle has, from the coarsest up."""
+class FasLevels:
+    """The levels of all grids that a Jacobian's cycle has, from the coarsest up."""
 
     def __init__(self, jacobian: Jacobian) -> None:
         self.preconditioner = preconditioner = jacobian.preconditioner
@@ -170,12 +170,12 @@ class Nets:
         for grid, transfer in zip(preconditioner.grids[:base], transfers, strict=False):
             own = grid[0].operator
             operators = [LevelOperator(own.name, own.storage, own.sides.ratio, own.threads) for _ in grid]
-            self._below.append(NonlinearLevel(system, operators, transfer))
+            self._below.append(SystemLevel(system, operators, transfer))
         self._level_zero = jacobian.state.levels[0]
         self._level_zero.transfer = transfers[base]
-        self.all: list[Net] = []
+        self.all: list[FasLevel] = []
         for number, state in enumerate([*self._below, *jacobian.state.levels]):
-            self.all.append(Net(jacobian, number, state, self.all[-1] if number else None))
+            self.all.append(FasLevel(jacobian, number, state, self.all[-1] if number else None))
 
     def refresh(self, scales: Doubles, sizes: Doubles) -> None:
         """Give the grids below level 0 the data of the present problem, and clear every tau."""
@@ -194,7 +194,7 @@ class Nets:
                 fine.transfer.restrict(fine.given[name], coarse.given[name])
         for number in range(len(scales)):
             close_levels(levels, number)
-        for net in self.all:
-            net.scales, net.sizes = (np.where(each > 0, each, each.max() or 1.0) for each in (scales, sizes))
-            for tau in net.tau:
+        for level in self.all:
+            level.scales, level.sizes = (np.where(each > 0, each, each.max() or 1.0) for each in (scales, sizes))
+            for tau in level.tau:
                 tau.fill(0)

@@ -29,7 +29,7 @@ from amrmg.rough.stranded import move_stranded_shares
 _CHUNK = 1 << 14
 
 
-class Places:
+class Pointwise:
     """The cells of a level, or with `face_axis` its faces normal to that axis, as flat lists."""
 
     def __init__(self, storage: LevelStorage, face_axis: int | None = None, system: Sequence[Terms] = ()) -> None:
@@ -128,16 +128,18 @@ class Places:
             for prefix, diffusion in self._media.items():
                 if term.name.startswith(prefix):
                     move_stranded_shares(term, diffusion, self.storage, out, arguments)
-            for chunk in self._chunks if rest.form.constant != 0 else ():
-                out[self.addresses[chunk]] += self._values([rest], arrays, chunk)[0]
+            if rest.form.constant != 0:
+                for chunk in self._chunks:
+                    out[self.addresses[chunk]] += self._values([rest], arrays, chunk)[0]
 
     def evaluate_at_centres(
         self, terms: Sequence[Term], arrays: Mapping[str, Doubles], outs: Sequence[Doubles]
     ) -> None:
         """Write each term's values into its array; what the terms share is computed once."""
-        for chunk in self._chunks if terms else ():
-            for out, values in zip(outs, self._values(terms, arrays, chunk), strict=True):
-                out[self.addresses[chunk]] = values
+        if terms:
+            for chunk in self._chunks:
+                for out, values in zip(outs, self._values(terms, arrays, chunk), strict=True):
+                    out[self.addresses[chunk]] = values
 
     def evaluate_diffusion(
         self, term: Term, arrays: Mapping[str, Doubles], out: Doubles, sides: Sides | None = None
