@@ -42,7 +42,7 @@ class Forcing:
         self._least = 1e-6 * min(time.end - time.start, 1.0)
         self._places = {side: _place(domain, side) for side in (None, *sides_of(domain.dimension))}
         switches: dict[Expression, Switch] = {}
-        signals: dict[tuple[Expression, int | None], Signal] = {}
+        signals: dict[tuple[Expression, Side | None], Signal] = {}
         self._functions: list[Sampled] = []
         for term, side in dict.fromkeys(pair for terms in equations for pair in self._timed_terms(terms)):
             for node in operands_first([term.form]):
@@ -71,9 +71,9 @@ class Forcing:
         )
 
     @staticmethod
-    def _timed_terms(terms: Terms) -> list[tuple[Term, int | None]]:
+    def _timed_terms(terms: Terms) -> list[tuple[Term, Side | None]]:
         inside = (terms.inertia, terms.capacity, *terms.diffusion, *terms.velocity, terms.reaction, terms.source)
-        placed: list[tuple[Term, int | None]] = [(term, None) for term in inside]
+        placed: list[tuple[Term, Side | None]] = [(term, None) for term in inside]
         for side, wall in terms.walls.items():
             placed += [(term, side) for term in (wall.value, wall.derivative, wall.equals)]
         return [(term, side) for term, side in placed if "t" in term.needs]

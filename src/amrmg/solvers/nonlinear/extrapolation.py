@@ -65,8 +65,8 @@ class ExtrapolatingEngine(SystemEngine):
             level.restrict()
             share = _trusted(level) / (level.state.transfer.ratio.max() ** 2 - 1)
             found.append([pad(tau) for tau in level.prolongate([share * tau for tau in level.coarse.tau])])
-        for level, tau in zip(self.state.levels, reversed(found), strict=True):
-            level.tau = tau
+        for state, tau in zip(self.state.levels, reversed(found), strict=True):
+            state.tau = tau
 
     def describe(self) -> str:
         return f"tau-extrapolation, {super().describe()}"

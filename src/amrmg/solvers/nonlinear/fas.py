@@ -76,9 +76,9 @@ class Accommodative:
 class DualForm:
     """Texts 3 to 5: the recursion turned inside out, so that finer levels are what corrects the coarse ones.
 
-    All patches of a level are treated as one, so Text 4's loop over sons happens inside each operation. As in Text 5 a level
-    has a tolerance of its own. Once the finest level has met the tolerance that its tau sets, `wants_refinement(level)` may end
-    the solve, for the caller to create them and carry on.
+    Text 4's loop over a level's patches happens inside each operation. As in Text 5 a level has a tolerance of its
+    own. Once the finest has met the tolerance that its tau sets, `wants_refinement(level)` may end the solve, for the
+    caller to create a finer level and carry on.
     """
 
     def __init__(
