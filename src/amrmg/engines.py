@@ -19,11 +19,11 @@ from amrmg.nodes.engine import NodeEngine
 from amrmg.nodes.support import node_bytes_per_rank, require_supported
 from amrmg.options import Options
 from amrmg.parallel.profile import Profile
-from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.linear import LinearEngine, is_plain
 from amrmg.solvers.memory import bytes_per_rank, system_bytes_per_rank
 from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.nonlinear.extrapolation import ExtrapolatingEngine
+from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 
 Fields = Mapping[str, Field]

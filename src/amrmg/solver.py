@@ -22,8 +22,8 @@ from amrmg.options import checked_options
 from amrmg.parallel.communicator import Communicator
 from amrmg.parallel.warning_log import WarningLog
 from amrmg.rough.unresolved import unresolved_data
-from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.projection import project
+from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 from amrmg.solvers.scipy_operators import multiply, run_one_cycle, scipy_operator
 

@@ -27,8 +27,8 @@ from amrmg.options import Continuation, Options, checked_options
 from amrmg.parallel.warning_log import WarningLog
 from amrmg.rough.unresolved import unresolved_data
 from amrmg.solver import Solver, guarded, with_warnings
-from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.nonlinear.branch import BranchFollower
+from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 from amrmg.stepping.options import Time
 from amrmg.stepping.stepper import Stepper

@@ -20,8 +20,8 @@ from amrmg.fields.field import Field
 from amrmg.kernels.tables import OWN
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.options import Options
-from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.nonlinear.fas_level import FasLevel
+from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 
 

@@ -14,7 +14,7 @@ from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.options import Options
 from amrmg.rough.averages import jump_sets
 from amrmg.rough.data import data_of
-from amrmg.solvers.iteration import Monitor
+from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 
 

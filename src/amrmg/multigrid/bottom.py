@@ -1,9 +1,9 @@
-"""The direct solve on the coarsest grid, which is one block on one rank."""
+"""The direct solve on the coarsest grid."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -25,7 +25,7 @@ _DENSE_LIMIT = 99
 _PIVOT_THRESHOLD = 0.01
 
 
-def invert(parts: list[Entries]) -> Inverse:
+def _invert(parts: list[Entries]) -> Inverse:
     """A matrix that proves singular gives no correction, and the iteration then reports its lack of progress."""
     rows, columns, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     size = int(rows.max()) + 1
@@ -41,8 +41,73 @@ def invert(parts: list[Entries]) -> Inverse:
     return inverse
 
 
+class Rows(Protocol):
+    """One unknown's equations on the coarsest grid, `size` of them on this rank."""
+
+    size: int
+    level: Any
+
+    def floats(self) -> bool:
+        """Whether they fix the unknown only up to a constant."""
+
+    def entries(self, first: int) -> list[Entries]:
+        """The matrix, numbered from `first`."""
+
+    def border(self, first: int, place: int) -> list[Entries]:
+        """The constants, as row and column `place`."""
+
+    def right_side(self) -> Floats: ...
+
+    def take(self, solution: Floats) -> None: ...
+
+
 class DirectSolver:
     """A singular matrix is bordered by the constants: the solution has zero mean, and any imbalance is dropped.
+
+    `couplings` gives the entries between unknowns. With them, only the caller can tell which unknowns are `floating`.
+    """
+
+    def __init__(
+        self,
+        unknowns: Sequence[Rows],
+        couplings: Callable[[], list[Entries]] = list,
+        floating: Sequence[int] | None = None,
+    ) -> None:
+        self.unknowns, self.couplings, self.floating = unknowns, couplings, floating
+        self.imbalances: Floats = np.zeros(0)  # what the last solve dropped, for each floating unknown
+        self._inverse: Inverse | None = None
+        if len(unknowns) * (unknowns[0].size + 1) > _DENSE_LIMIT:
+            import scipy.sparse.linalg  # noqa: F401  # now, as part of the set-up
+
+    def factorise(self) -> None:
+        """Note that the matrix has changed. The work is done when a solve needs it."""
+        self._inverse = None
+
+    def _invert(self) -> Inverse:
+        unknowns, size = self.unknowns, self.unknowns[0].size
+        parts = [part for number, rows in enumerate(unknowns) for part in rows.entries(number * size)]
+        parts += self.couplings()
+        floating = [0] * unknowns[0].floats() if self.floating is None else self.floating
+        for place, number in enumerate(floating, len(unknowns) * size):
+            parts += unknowns[number].border(number * size, place)
+        self.imbalances = np.zeros(len(floating))
+        return _invert(parts)
+
+    def solve(self) -> None:
+        size, level = self.unknowns[0].size, self.unknowns[0].level
+        if not size:
+            return
+        with level.profile.section(level.name, "direct solve"):
+            self._inverse = self._inverse or self._invert()
+            right_sides = [rows.right_side() for rows in self.unknowns]
+            solution = self._inverse(np.concatenate([*right_sides, np.zeros(len(self.imbalances))]))
+            for number, rows in enumerate(self.unknowns):
+                rows.take(solution[number * size :][:size])
+            self.imbalances = solution[len(self.unknowns) * size :]
+
+
+class CellRows:
+    """Each is divided by its diagonal. They all lie in one block, on one rank.
 
     Holes can cut the grid into regions that are singular each. All but a *main* one then have one cell pinned.
     """
@@ -52,7 +117,7 @@ class DirectSolver:
         layout, stencil = level.layout, level.stencil
         grid = layout.grid
         index, block = list_cells(layout.own_boxes)
-        self.cells = layout.address(block, index)
+        self.cells, self.size = layout.address(block, index), len(block)
         row = stencil.rows[index[:, 1] + index[:, 2] * grid.shape[1]]
         self._places = row + (index[:, 0] & -LANES) * stencil.width + index[:, 0] % LANES
         self._volumes = np.prod([grid.measures(axis, index[:, axis])[2] for axis in range(3)], axis=0)
@@ -69,59 +134,45 @@ class DirectSolver:
             columns.append(np.ravel_multi_index(tuple(neighbour[exists].T), tuple(grid.shape), order="F"))
             entries.append(self._places[exists] + entry * LANES)
         self._rows, self._columns, self._entries = map(np.concatenate, (rows, columns, entries))
-        self._inverse: Inverse | None = None
-        self._regions: tuple[Indices, Mask] | None = None
-        if len(self.cells) + singular > _DENSE_LIMIT:
-            import scipy.sparse.linalg  # noqa: F401  # now, as part of the set-up
 
     @property
     def inverse_diagonal(self) -> Floats:
         return self.level.stencil.values[self._places].astype(np.float64)
 
-    def entries(self, first: int = 0) -> list[Entries]:
-        """The matrix with its rows divided by the diagonal, numbered from `first`."""
-        every: Any = first + np.arange(len(self.cells))
+    def entries(self, first: int) -> list[Entries]:
+        pinned, self._main = self._regions()
+        every: Any = first + np.arange(self.size)
         off_diagonal = first + self._rows, first + self._columns, -self.level.stencil.values[self._entries]
         diagonal = np.ones(len(every))
-        diagonal[self._floating()[0]] = 2
+        diagonal[pinned] = 2
         return [off_diagonal, (every, every, diagonal)]
 
-    def _floating(self) -> tuple[Indices, Mask]:
+    def _regions(self) -> tuple[Indices, Mask]:
         """The cells to pin, and those of the main region: the largest, if nothing anchors any."""
-        operator, size = self.level.operator, len(self.cells)
-        if not operator.has_holes:
-            return np.empty(0, dtype=np.int64), np.ones(size, dtype=np.bool_)
-        if self._regions is None:
-            couplings = Couplings.of(operator)
-            couplings.close_walls()
-            joins = self.level.stencil.values[self._entries] != 0
-            count, region = components(size, np.array([self._rows[joins], self._columns[joins]]))
-            sizes, anchored = np.bincount(region), couplings.anchored[self.cells]
-            floats = (sizes > 1) & (np.bincount(region[anchored], minlength=count) == 0)
-            main = sizes.argmax() if floats.any() and not anchored.any() else -1
-            order = np.lexsort((self.inverse_diagonal, region))  # each region's most strongly coupled cell first
-            self._regions = order[sizes.cumsum() - sizes][floats & (np.arange(count) != main)], region == main
-        return self._regions
+        if not self.level.operator.has_holes:
+            return np.empty(0, dtype=np.int64), np.ones(self.size, dtype=np.bool_)
+        couplings = Couplings.of(self.level.operator)
+        couplings.close_walls()
+        joins = self.level.stencil.values[self._entries] != 0
+        count, region = components(self.size, np.array([self._rows[joins], self._columns[joins]]))
+        sizes, anchored = np.bincount(region), couplings.anchored[self.cells]
+        floats = (sizes > 1) & (np.bincount(region[anchored], minlength=count) == 0)
+        main = sizes.argmax() if floats.any() and not anchored.any() else -1
+        order = np.lexsort((self.inverse_diagonal, region))  # each region's most strongly coupled cell first
+        return order[sizes.cumsum() - sizes][floats & (np.arange(count) != main)], region == main
 
-    def factorise(self) -> None:
-        """Note that the stencil has changed. The work is done when a solve needs it."""
-        self._inverse = self._regions = None
+    def floats(self) -> bool:
+        return bool(self._main.any()) if self.level.operator.has_holes else self.singular
 
     def border(self, first: int, place: int) -> list[Entries]:
-        """The constants, as row and column `place`."""
-        main = self._floating()[1]
-        if not main.any():
+        if not self._main.any():
             return [(np.array([place]), np.array([place]), np.ones(1))]
-        scales, volumes = self.inverse_diagonal[main], self._volumes[main]
-        every, border = first + np.flatnonzero(main), np.full(len(scales), place)
+        scales, volumes = self.inverse_diagonal[self._main], self._volumes[self._main]
+        every, border = first + np.flatnonzero(self._main), np.full(len(scales), place)
         return [(every, border, scales / scales.max()), (border, every, volumes / volumes.sum())]
 
-    def solve(self) -> None:
-        level = self.level
-        if len(self.cells):
-            with level.profile.section(level.name, "direct solve"):
-                is_bordered = self._floating()[1].any() if level.operator.has_holes else self.singular
-                if self._inverse is None:
-                    self._inverse = invert(self.entries() + (self.border(0, len(self.cells)) if is_bordered else []))
-                scaled = level.r[self.cells] * self.inverse_diagonal
-                level.e[self.cells] = self._inverse(np.append(scaled, 0.0) if is_bordered else scaled)[: len(scaled)]
+    def right_side(self) -> Floats:
+        return self.level.r[self.cells] * self.inverse_diagonal
+
+    def take(self, solution: Floats) -> None:
+        self.level.e[self.cells] = solution

@@ -14,7 +14,7 @@ from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Vector, no_boxes
 from amrmg.multigrid import coarse_grids
-from amrmg.multigrid.bottom import DirectSolver
+from amrmg.multigrid.bottom import CellRows, DirectSolver
 from amrmg.multigrid.coarse_grids import CoarseGrid
 from amrmg.multigrid.cycle import Cycle, Step
 from amrmg.multigrid.islands import Islands, has_jumps
@@ -64,7 +64,8 @@ class Multigrid:
         self.levels = [self._correction(level) for level in operator.levels]
         steps = self._steps_below(self.levels[0])
         self.base = len(steps) - 1  # the step of level 0
-        self.bottom = self._bottom_solver(steps[0].link.coarse)
+        self.coarsest = steps[0].link.coarse
+        self.bottom = self._bottom_solver(self.coarsest)
         for fine, coarse, transfer in zip(self.levels[1:], self.levels, operator.storage.transfers, strict=False):
             steps.append(self._refined_step(self._link(fine, coarse, transfer)))
         shape = method.options.cycle
@@ -142,13 +143,15 @@ class Multigrid:
             may_exist = bool(stale) and has_jumps(self.operator.levels)
             for islands in stale:
                 islands.forget(may_exist=may_exist)
-            solvers: list[Smoother | Islands | DirectSolver] = [*self._smoothers, *self._islands, self.bottom]
+            solvers: list[Smoother | Islands] = [*self._smoothers, *self._islands]
             for solver in solvers:
                 if solver.level in levels:
                     solver.factorise()
+            if self.coarsest in levels:
+                self.bottom.factorise()
 
     def _bottom_solver(self, level: Correction) -> DirectSolver:
-        return DirectSolver(level, self.method.traits.singular)
+        return DirectSolver([CellRows(level, self.method.traits.singular)])
 
     def _correction(self, operator: LevelOperator) -> Correction:
         wide = operator.convection is not None and self.method.follows_flow(operator.layout.grid)
@@ -302,7 +305,7 @@ class Multigrid:
         semi = any(
             ratio.max() > 1 and ((ratio == 1) & (shape > 1)).any() for ratio, shape in zip(ratios, shapes, strict=True)
         )
-        bottom = " x ".join(map(str, self.bottom.level.layout.grid.shape[: len(self.axes)]))
+        bottom = " x ".join(map(str, self.coarsest.layout.grid.shape[: len(self.axes)]))
         with_islands = [step for step in steps if step.islands and step.islands.were_found]
         if any(step.twice_under_islands for step in with_islands):
             shape = "W"

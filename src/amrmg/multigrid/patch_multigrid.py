@@ -35,11 +35,8 @@ def method_for_patches(method: Method) -> Method:
 class _Smoothed(DirectSolver):
     """Stands in for the direct solve where the patches are a few cells thick, so that smoothing is enough."""
 
-    def __init__(self, level: Correction, smoother: Smoother) -> None:
-        self.level, self._smoother = level, smoother
-
-    def factorise(self) -> None:
-        """The smoother is factorised with all the others."""
+    def __init__(self, smoother: Smoother) -> None:
+        self._smoother = smoother
 
     def solve(self) -> None:
         self._smoother.smooth(_BOTTOM_SWEEPS, (), (), True)
@@ -66,7 +63,7 @@ class PatchMultigrid(Multigrid):
         return steps
 
     def _bottom_solver(self, level: Correction) -> DirectSolver:
-        return _Smoothed(level, self._smoother(Sweeper(level, vector([1])), (), self.axes)[0])
+        return _Smoothed(self._smoother(Sweeper(level, vector([1])), (), self.axes)[0])
 
     def describe(self) -> str:
         return super().describe().partition(" to a direct solve")[0] + " under the patches"

@@ -14,7 +14,7 @@ from amrmg.fields.grid import Floats
 from amrmg.fields.layout import Layout
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import padded
-from amrmg.multigrid.bottom import DirectSolver, Inverse, invert
+from amrmg.multigrid.bottom import DirectSolver, Entries
 from amrmg.multigrid.coupled import CoupledLevel, CoupledStep
 from amrmg.multigrid.cycle import Cycle, Step
 from amrmg.multigrid.level import Correction
@@ -32,9 +32,12 @@ def _rounded(values: Floats, steps_per_octave: float) -> Floats:
         return np.asarray(2 ** (np.round(np.log2(values) * steps_per_octave) / steps_per_octave))
 
 
-def choose_methods(options: Options, found: Sequence[Traits], layouts: Sequence[Layout]) -> tuple[list[Method], Any]:
+def choose_methods(
+    options: Options, found: Sequence[Traits], layouts: Sequence[Layout], is_exact: bool
+) -> tuple[list[Method], Any]:
     """A method per unknown, all with the same grids, and a key that stays the same while they do.
 
+    `is_exact` tells whether the cycles have the whole Jacobian, with no directional differences.
     Traits are rounded so that the key seldom changes. The choice then rests on the present Jacobian alone, never on
     an earlier one, which is what lets a restarted run repeat an unbroken one bit for bit.
     """
@@ -50,8 +53,11 @@ def choose_methods(options: Options, found: Sequence[Traits], layouts: Sequence[
         for traits in found
     ]
     methods = [Method.choose(options, traits, layouts) for traits in rounded]
+    # FAS keeps whole solutions in the cycle's arrays, and stiff reactions between unknowns cancel to many digits.
+    is_correction = not options.nonlinear.startswith("fas") and not options.tau_extrapolation
+    may_be_single = is_exact and is_correction and len(found) == 1 and layouts[0].all_cells > methods[0].bottom_cells
     shared: dict[str, Any] = {
-        "dtype": np.float64,
+        "dtype": methods[0].dtype if may_be_single else np.float64,
         "full_multigrid": False,
         "accelerated": any(method.accelerated for method in methods),
         "bottom_cells": max(max(method.bottom_cells for method in methods) // len(methods), 1),
@@ -82,40 +88,6 @@ def reaction_matrix(system: System, size: int) -> tuple[Doubles, Reactions]:
     return whole, parts
 
 
-class CoupledDirectSolver:
-    def __init__(
-        self, members: Sequence[DirectSolver], level: CoupledLevel, reactions: Reactions, floating: Sequence[int]
-    ) -> None:
-        self.members, self.level, self.reactions, self.floating = members, level, reactions, floating
-        self._cells = np.concatenate(
-            [member.cells + number * level.layout.size for number, member in enumerate(members)]
-        )
-        self._inverse: Inverse | None = None
-
-    def factorise(self) -> None:
-        self._inverse = None
-
-    def _invert(self) -> Inverse:
-        size = len(self.members[0].cells)
-        every = np.arange(size)
-        parts = [part for number, member in enumerate(self.members) for part in member.entries(number * size)]
-        for a, (member, row) in enumerate(zip(self.members, self.reactions, strict=True)):
-            for b, reaction in enumerate(row):
-                if reaction is not None:
-                    values = reaction[member.cells] * self.level.factors[b] * member.inverse_diagonal
-                    parts.append((a * size + every, b * size + every, values))
-        for place, number in enumerate(self.floating, len(self._cells)):
-            parts += self.members[number].border(number * size, place)
-        return invert(parts)
-
-    def solve(self) -> None:
-        if len(self._cells):
-            self._inverse = self._inverse or self._invert()
-            scales = np.concatenate([member.inverse_diagonal for member in self.members])
-            scaled = np.append(self.level.r[self._cells] * scales, np.zeros(len(self.floating)))
-            self.level.e[self._cells] = self._inverse(scaled)[: len(scales)]
-
-
 class Preconditioner:
     """Grids are numbered from the coarsest, 0, up; `cycle.steps[n - 1]` works on grid n.
 
@@ -136,7 +108,7 @@ class Preconditioner:
         ]
         first = self.multigrids[0]
         self.base = first.base + 1  # the grid of level 0
-        by_unknown = [[each.bottom.level, *(step.link.fine for step in each.cycle.steps)] for each in self.multigrids]
+        by_unknown = [[each.coarsest, *(step.link.fine for step in each.cycle.steps)] for each in self.multigrids]
         self.grids: list[Sequence[Correction]] = list(zip(*by_unknown, strict=True))
         self.steps: list[Sequence[Step]] = list(zip(*(each.cycle.steps for each in self.multigrids), strict=True))
         self.reactions = [
@@ -145,22 +117,31 @@ class Preconditioner:
         ]
         self.cycle = first.cycle
         self._is_closed = False
-        self.bottom: DirectSolver | CoupledDirectSolver = first.bottom
+        self.bottom, self.is_single = first.bottom, methods[0].dtype == np.float32
         self.coupled: list[CoupledLevel] = []
         if len(operators) > 1:
             self._couple()
 
     def _couple(self) -> None:
         self.coupled = [CoupledLevel(grid, whole) for grid, (whole, _) in zip(self.grids, self.reactions, strict=True)]
-        self.bottom = CoupledDirectSolver(
-            [each.bottom for each in self.multigrids], self.coupled[0], self.reactions[0][1], self.system.floating
-        )
+        rows = [each.bottom.unknowns[0] for each in self.multigrids]
+        self.bottom = DirectSolver(rows, self._bottom_couplings, self.system.floating)
         joint = []
         for steps, coarse, fine in zip(self.steps, self.coupled, self.coupled[1:], strict=False):
             step: Any = CoupledStep(steps, fine, coarse)
             pre, post = (max(each.sweeps[when] for each in steps) for when in (0, 1))
             joint.append(Step(step, step, (pre, post), steps[0].twice))
         self.cycle = Cycle(joint, self.bottom.solve)
+
+    def _bottom_couplings(self) -> list[Entries]:
+        unknowns: Sequence[Any] = self.bottom.unknowns
+        size, parts = unknowns[0].size, []
+        for a, (rows, reactions) in enumerate(zip(unknowns, self.reactions[0][1], strict=True)):
+            for b, reaction in enumerate(reactions):
+                if reaction is not None:
+                    values = reaction[rows.cells] * self.coupled[0].factors[b] * rows.inverse_diagonal
+                    parts.append((a * size + np.arange(size), b * size + np.arange(size), values))
+        return parts
 
     def assemble(self) -> None:
         system = self.system

@@ -31,7 +31,7 @@ def _uniform_terms(terms: Terms) -> list[bool]:
 def still_serves(multigrid: Multigrid, terms: Terms, method: Method) -> bool:
     """`multigrid` was built for a method like its present one, with the anisotropy of that one's traits."""
     old, uniform = multigrid.method, _uniform_terms(terms)
-    grids = [step.link.fine.layout.grid for step in multigrid.cycle.steps] + [multigrid.bottom.level.layout.grid]
+    grids = [step.link.fine.layout.grid for step in multigrid.cycle.steps] + [multigrid.coarsest.layout.grid]
     drift = abs(np.log(method.traits.dominance / old.traits.dominance)).max()
     return bool(
         replace(method, traits=old.traits) == old

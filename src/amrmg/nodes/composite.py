@@ -55,7 +55,7 @@ class NodeComposite:
             self.maps.append(FieldMap(grid, layout))
         self.u = [[level.u for level in self.levels]]
         self.below: list[NodeOperator] = []  # the solver's coarser grids, which need the same data
-        self.removed_mean = 0.0
+        self.removed_mean = np.zeros(1)
 
     def refresh(self) -> None:
         """Follow a change of the time."""
@@ -85,8 +85,12 @@ class NodeComposite:
     def residual(self, out: State) -> Doubles:
         self.close(self.u[0])
         for level, array in zip(self.levels, out[0], strict=True):
-            array[level.uncovered] = level.residual(self.removed_mean)[level.uncovered]
+            array[level.uncovered] = level.residual(self.removed_mean[0])[level.uncovered]
         return self.sizes(out)
+
+    def add(self, step: State, factor: float) -> None:
+        for array, change in zip(self.u[0], step[0], strict=True):
+            array += factor * change
 
     def zeros(self) -> list[list[Doubles]]:
         return [[level.grid.zeros() for level in self.levels]]

@@ -27,7 +27,7 @@ class NodeFasLevel:
         self.extrapolates = False
 
     def _residual(self) -> Doubles:
-        return self.operator.residual(self.preconditioner.state.removed_mean) + self.tau
+        return self.operator.residual(self.preconditioner.state.removed_mean[0]) + self.tau
 
     def _linearise(self) -> None:
         self.level.r[:] = self._residual()

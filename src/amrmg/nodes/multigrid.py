@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -12,27 +11,28 @@ from amrmg.fields.states import State, copy_of
 from amrmg.geometry.boxes import Vector
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.multigrid.bottom import DirectSolver
 from amrmg.multigrid.cycle import Cycle, Step
-from amrmg.nodes.bottom import NodeDirectSolver
+from amrmg.nodes.bottom import NodeRows
 from amrmg.nodes.composite import Junction, NodeComposite
 from amrmg.nodes.correction import NodeCorrection, NodeLink, Work
 from amrmg.nodes.grid import NodeGrid
-from amrmg.nodes.krylov import NodeAccelerator
 from amrmg.nodes.operator import NodeOperator
 from amrmg.nodes.smoothers import named_smoother
 from amrmg.nodes.transfer import full_weighting, linear
+from amrmg.nodes.vectors import NodeVectors
 from amrmg.options import Options
 from amrmg.parallel.profile import Profile
-from amrmg.solvers import stopping
+from amrmg.solvers.iteration import Cycling, Target
+from amrmg.solvers.record import Change
 
 _BOTTOM_NODES = 99
 _BOTTOM_NODES_IF_HARD = 1100  # flow, jumps and waves, which small grids show badly
 _WEAK = 2.1  # an axis coupled this much less than another is not halved
 _MOST_DOUBLINGS = 5
-_NEAR_FLOOR = 1e-6  # above this, a pause is GMRES gathering directions
 
 
-class NodeMultigrid:
+class NodeMultigrid(Cycling[Target]):
     """`levels` run from the coarsest grid up. The caller fills `right_side`; `solve` answers in `solution`."""
 
     def __init__(self, state: NodeComposite, mesh: Hierarchy, options: Options, profile: Profile) -> None:
@@ -54,10 +54,10 @@ class NodeMultigrid:
         self._bottom = (
             named_smoother(self.smoother_name, self.levels[0], None, options.omega)[0]
             if options.coarsest_sweeps
-            else NodeDirectSolver(self.levels[0], state.forms.is_singular)
+            else DirectSolver([NodeRows(self.levels[0], state.forms.is_singular)])
         )
         self.right_side, self.solution = copy_of(state.u), copy_of(state.u)
-        self._has_accelerated = options.krylov == "gmres"
+        self.has_accelerated = options.krylov == "gmres"
         self._assembled_at: list[tuple[float, ...] | None] = [None] * len(self.levels)
 
     def _couplings(self, grid: NodeGrid) -> Doubles:
@@ -114,9 +114,11 @@ class NodeMultigrid:
         return Step(cast("Any", link), smoother, (pre, post), twice)
 
     def solve_coarsest(self) -> None:
-        if not isinstance(self._bottom, NodeDirectSolver):
+        if not isinstance(self._bottom, DirectSolver):
             self._bottom.smooth(self.options.coarsest_sweeps or 0, (), (), True)
-        elif imbalance := self._bottom.solve():
+            return
+        self._bottom.solve()
+        for imbalance in self._bottom.imbalances:
             self.state.removed_mean += imbalance
             for level in self.levels:
                 level.r[level.operator.rows] -= imbalance
@@ -147,44 +149,43 @@ class NodeMultigrid:
         for number in range(len(self.levels)):
             self.linearise(number)
 
-    def accelerator(self, arrays: Sequence[Doubles], norms: Sequence[float]) -> NodeAccelerator | None:
-        """If the options, or these residuals of plain cycles, call for one."""
-        krylov = self.options.krylov
-        if krylov == "gmres" or (krylov == "auto" and (self.state.forms.has_jumps or stopping.is_slow(norms))):
-            self._has_accelerated = True
-            return NodeAccelerator(self.state.comm, arrays)
-        return None
-
-    def solve(self, wanted: Doubles, limit: int, *, fixed: bool = False) -> int:
-        """Cycle from zero until the residual is as small as `wanted`, or `limit` times. Returns the count."""
-        levels, norms, accelerator = self.levels[self.base :], list[float](), None
-        for level, array, right in zip(levels, self.solution[0], self.right_side[0], strict=True):
+    def solve(self, target: Target) -> Target:
+        """Cycle from zero until the target is met."""
+        for level, array, right in zip(self.levels[self.base :], self.solution[0], self.right_side[0], strict=True):
             array.fill(0)
             level.r[:] = right
-        for cycles in range(1, limit + 1):
-            self.cycle.visit(len(self.links) - 1)
-            steps = [level.e for level in levels]
-            self.state.join(steps)
-            for array, step in zip(self.solution[0], steps, strict=True):
-                array += step
-            if not fixed and (accelerator := accelerator or self.accelerator(self.solution[0], norms)):
-                accelerator.improve(steps)
-            if cycles == limit:
-                break
-            for level, array, right in zip(levels, self.solution[0], self.right_side[0], strict=True):
-                level.r[:] = level.defect(array, right)
-            norms.append(float(self.sizes([[level.r for level in levels]])[0]))
-            at_floor = stopping.is_flat(norms) and norms[-1] < _NEAR_FLOOR * norms[0]
-            if not fixed and (at_floor or not wanted[0] < norms[-1] < np.inf):
-                return cycles
-        return limit
+        self.begin(target.krylov(self.options.krylov), will_be_slow=self.state.forms.has_jumps)
+        return target.pursue(self, self.solution, self.sizes)
+
+    def vectors(self) -> NodeVectors:
+        self.has_accelerated = True
+        return NodeVectors(self.state.comm, self.solution[0])
+
+    def correction(self) -> list[Doubles]:
+        """What one cycle makes of the residual that the levels hold."""
+        self.cycle.visit(len(self.links) - 1)
+        steps = [level.e for level in self.levels[self.base :]]
+        self.state.join(steps)
+        return steps
+
+    def take_cycle(self) -> Change:
+        steps = self.correction()
+        for array, step in zip(self.solution[0], steps, strict=True):
+            array += step
+        return Change([steps])
+
+    def residual(self) -> Doubles:
+        levels = self.levels[self.base :]
+        for level, array, right in zip(levels, self.solution[0], self.right_side[0], strict=True):
+            level.r[:] = level.defect(array, right)
+        return self.sizes([[level.r for level in levels]])
 
     def describe(self) -> str:
         options, grid = self.options, self.levels[0].operator.grid
         shape = "V" if options.cycle in ("auto", "FMG") else options.cycle
         bottom = f"{options.coarsest_sweeps} sweeps" if options.coarsest_sweeps else "a direct solve"
         start = "FMG, then " if options.cycle == "FMG" else ""
-        krylov = "GMRES around " if self._has_accelerated else ""
+        krylov = "GMRES around " if self.has_accelerated else ""
         parts = [
             f"{start}{krylov}{shape} cycles on nodes",
             f"{self.smoother_name} smoothing",

@@ -18,6 +18,7 @@ from amrmg.operators.fourth_order.residual import FourthOrder
 from amrmg.operators.holes.system import SystemHoles
 from amrmg.operators.system_level import SystemLevel, close_levels, closures_for_potential, system_residual
 from amrmg.parallel.profile import Profile
+from amrmg.rough.averages import jump_sets
 
 
 class SystemOperator:
@@ -36,6 +37,12 @@ class SystemOperator:
     @property
     def u(self) -> list[list[Doubles]]:
         return [[level.u for level in composite.levels] for composite in self.composites]
+
+    @property
+    def is_its_own_jacobian(self) -> bool:
+        """Shares of a cut cell and the rims of holes reach other cells, which a reaction cannot say."""
+        is_cut = any(map(jump_sets, self.system.net_sources))
+        return self.system.is_linear and not is_cut and not any(self.holes.found)
 
     def give_fields(self, composites: Sequence[CompositeOperator]) -> None:
         """Let operators of these equations, one for each, share the copies of the fields that terms refer to."""
@@ -68,6 +75,11 @@ class SystemOperator:
             return norms
         with self.profile.section("all", "fourth order"):
             return self._fourth.system_residual(self.system.net_sources, [level.arrays for level in self.levels], out)
+
+    def add(self, step: State, factor: float) -> None:
+        for composite, change in zip(self.composites, step, strict=True):
+            for level, array in zip(composite.levels, change, strict=True):
+                level.add(array, factor)
 
     def left_sides(self) -> State:
         """What the sources balance: transport and reaction, without the terms in time."""

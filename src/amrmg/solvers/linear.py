@@ -37,8 +37,9 @@ from amrmg.parallel.profile import Profile
 from amrmg.parallel.warning_log import WarningLog
 from amrmg.solvers import singular
 from amrmg.solvers.holes import holes_of_linear, require_solvable, warnings_of
-from amrmg.solvers.iteration import Iteration, Monitor
+from amrmg.solvers.linear_cycles import LinearCycles
 from amrmg.solvers.memory import bytes_per_rank
+from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 
 _TRIFLING_CELLS = 1 << 17  # too few for the precision of the corrections to decide whether they fit
@@ -324,12 +325,12 @@ class LinearEngine:
             if not (self.holes.floats_with_flow if self.holes else operator.levels[0].convection):
                 self._source.removed_mean += balance.shift_source()
         with np.errstate(all="ignore"):
-            iteration = Iteration(multigrid, self.fourth)
-            iteration.noise = balance.noise if is_singular else 0.0
-            outcome = iteration.run(from_zero=from_zero, monitor=monitor, reduction=reduction)
+            cycles, noise = LinearCycles(multigrid, self.fourth), balance.noise if is_singular else 0.0
+            outcome = cycles.solve(from_zero=from_zero, monitor=monitor, reduction=reduction, noise=noise)
+            explanation = cycles.explain(outcome) if outcome.has_failed else ""
             arrays = [level.u for level in operator.levels]
             if is_singular:
-                balance.require_small(iteration.dropped_mean if not outcome.explanation else 0.0)
+                balance.require_small(cycles.dropped_mean if not explanation else 0.0)
                 singular.subtract_mean(operator, arrays)
             remark, grid = "", operator.storage.layouts[0].grid
             if outcome.cycles and not self._on_patches and multigrid.method.traits.has_faint_reaction(grid):
@@ -338,15 +339,15 @@ class LinearEngine:
                 self._complete(arrays)
         seconds = self._seconds | {"solve": comm.max(perf_counter() - started)}
         solution = wrap(self.mesh, operator.storage, arrays)
-        turn = "" if outcome.turned_to_krylov is None else f"; GMRES from cycle {outcome.turned_to_krylov + 1}"
+        turn = f"; GMRES from cycle {cycles.accelerated_from}" if cycles.accelerated_from else ""
         result = Result(
             fields={self._terms.name: solution},
             status=outcome.status,
             cycles=outcome.cycles,
             residuals=outcome.residuals,
-            method=self.describe() + turn + remark,
+            method=self.describe() + ("" if multigrid.method.accelerated else turn) + remark,
             seconds=seconds,
-            removed_mean=self._source.removed_mean + iteration.dropped_mean if is_singular else None,
+            removed_mean=self._source.removed_mean + cycles.dropped_mean if is_singular else None,
             profile=multigrid.profile.table() if self._options.profile else None,
             _exact={} if self._terms.exact is None else {self._terms.name: self._terms.exact},
         )
@@ -354,6 +355,6 @@ class LinearEngine:
             multigrid.profile.totals.clear()
         if self.holes and reduction is None and not self._is_projecting:
             result = self.warn(result, warnings_of(self.holes, multigrid.method.traits, self._terms.name))
-        if outcome.explanation:
-            raise ConvergenceError(outcome.explanation, result)
+        if explanation:
+            raise ConvergenceError(explanation, result)
         return result

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,20 +16,20 @@ _LEAST_BIOT = 1e-6
 
 
 class Extremes(NamedTuple):
-    least: float
-    most: float
+    least: Any  # a number, or an array with one for each unknown
+    most: Any
 
     @property
-    def middle(self) -> float:
+    def middle(self) -> Any:
         return self.least / 2 + self.most / 2
 
     @property
-    def variation(self) -> float:
+    def variation(self) -> Any:
         return self.most - self.least
 
     @property
-    def size(self) -> float:
-        return max(-self.least, self.most)
+    def size(self) -> Any:
+        return np.maximum(-self.least, self.most)
 
 
 def extremes(layouts: Sequence[Layout], arrays: Sequence[Reals]) -> Extremes:

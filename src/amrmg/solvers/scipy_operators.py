@@ -13,8 +13,8 @@ from amrmg.fields.field import Field, gather_uncovered, scatter_uncovered
 from amrmg.fields.grid import Floats
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.parallel.profile import Profile
-from amrmg.solvers.iteration import Iteration
 from amrmg.solvers.linear import LinearEngine
+from amrmg.solvers.linear_cycles import LinearCycles
 
 
 @contextmanager
@@ -47,12 +47,11 @@ def run_one_cycle(engine: LinearEngine, vector: Floats) -> Floats:
     engine.multigrid.assemble_if_changed()
     engine.replace_source(None)
     scatter_uncovered(operator.storage, vector, [level.source for level in operator.levels])
-    iteration = Iteration(multigrid)
+    cycles = LinearCycles(multigrid)
     with _without_data(operator):
-        iteration.composite_norm(float(abs(vector).max()) or 1.0)
-    multigrid.cycle.visit(len(multigrid.cycle.steps) - 1)
-    correction = gather_uncovered(operator.storage, [level.e for level in multigrid.levels])
-    return correction / iteration.scale / multigrid.unit
+        cycles.composite_norm(float(abs(vector).max()) or 1.0)
+    change = cycles.visit()
+    return change.factor * gather_uncovered(operator.storage, change.arrays[0])
 
 
 def scipy_operator(engine: Callable[[], LinearEngine], action: Callable[[LinearEngine, Floats], Floats]) -> Any:

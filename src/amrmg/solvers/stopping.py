@@ -1,192 +1,297 @@
-"""When to stop iterating, and what to tell the user if it is too soon."""
+"""The stopping rule of every solve. It measures each unknown against what varies in it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
 
-from amrmg.fields.activity import fill_inactive
-from amrmg.fields.reductions import largest_magnitude
-from amrmg.kernels.vectors import largest_step
-from amrmg.multigrid.multigrid import Multigrid
-from amrmg.solvers.offsets import Extremes, extremes
+import numpy as np
 
-# Rounding u alone leaves residuals of about one unit in the last place times the diagonal, a few near interfaces.
-_FLOOR_ULPS = 16
-_WIDE_FLOOR_ULPS = 128  # the one-sided stencils of fourth order magnify it
-_PATIENCE_AT_FLOOR = 3
-_PATIENCE = 20
-_SLOW_RATE = 0.3
-_SLOWEST_GAIN = 0.9
+from amrmg.fields.activity import Mask
+from amrmg.kernels.compiled import Doubles
+from amrmg.options import Options
+from amrmg.parallel.communicator import Communicator
+from amrmg.solvers.offsets import Extremes
+from amrmg.solvers.record import Change, Monitor, Record, has_stalled, is_flat
+from amrmg.validation import counted
+
 EPSILON = math.ulp(1.0)
-ERROR_SLACK = 1000.0
-"""A solution is not converged while its error may exceed this many times rtol of its variation."""
+LAST_PLACES = 16 * EPSILON
+# A solution is not converged while its error may exceed this many times rtol of its variation.
+_ERROR_SLACK = 1000.0
+_SLACK_AT_EXPECTED_FLOOR = 16.0
+# A Newton step is about as large as the error. So a residual that no longer falls is at its floor after a step this
+# small next to the solution,
+NEGLIGIBLE_STEP = 1e-11
+_NEGLIGIBLE_CHANGE = 1e-7  # or this small next to its variation, if rounding is seen to explain the residual
+_NOISY_STEP = 1e-7
+_SLOWEST_GAIN = 0.9
+# A singular Jacobian gives no step either, but then the residual is still large.
+_HIGHEST_FLOOR = 1e-2
+# An unknown's own data do not count if the others drive it this much harder.
+_DRIVEN = 1e6
+# The error left by a Newton step is the step times the fall of the residual, which is not believed beyond this.
+_STEEPEST_FALL = 1e-3
+# Level 0 alone mostly shows that the solution varies enough, which spares a pass over the others.
+_LEVEL_ZERO, _ALL_LEVELS = 1, None
+
+Solution = Callable[[int | None], Extremes]
 
 
-def _gain(norms: Sequence[float], cycles: int) -> float:
-    """The best of the last few norms over the best before them. The start is left out: a first cycle may raise it."""
-    if len(norms) < cycles + 2:
+class Gauge(ABC):
+    """What the rule measures, for each unknown. Every method is collective, and leaves the residual as it was."""
+
+    comm: Communicator
+
+    @abstractmethod
+    def solution(self, levels: int | None) -> list[Extremes]:
+        """On so many levels, or on all."""
+
+    @abstractmethod
+    def size_of(self, change: Change) -> Doubles: ...
+
+    @abstractmethod
+    def norms_of_constants(self, constants: Sequence[float | None] | Doubles) -> Doubles:
+        """The residuals with the unknowns set to these constants. None keeps an unknown as it is."""
+
+    @abstractmethod
+    def is_rounding(self, norms: Doubles, targets: Doubles, blurred: Mask) -> Mask:
+        """Where the rounding of the `blurred` unknowns explains what the residual exceeds its target by."""
+
+    def least_eigenvalue(self) -> float:
+        """A lower bound, if one is known."""
         return 0.0
-    return min(norms[-cycles:]) / min(norms[1:-cycles])
+
+    def largest_diagonal(self) -> float:
+        """An upper bound, if one is known."""
+        return 0.0
+
+    def trial_change(self) -> Change | None:
+        """What a cycle would do, if that can be told without doing it."""
+        return None
 
 
-def is_slow(norms: Sequence[float]) -> bool:
-    return _gain(norms, 2) > _SLOW_RATE**2
+@dataclass
+class Yardstick:
+    """What each unknown is measured against: `references` are the residuals of the constants `offsets`.
+
+    A step in time knows `scales`, how much each unknown varies. A steady solve reads that off its iterate.
+    `noise` is a residual that the rounding of the data accounts for.
+    """
+
+    gauge: Gauge
+    offsets: Doubles
+    references: Doubles
+    scales: Doubles | None = None
+    slack: float = _ERROR_SLACK
+    noise: float = 0.0
 
 
-def is_flat(norms: Sequence[float]) -> bool:
-    return _gain(norms, _PATIENCE_AT_FLOOR) > 0.5
-
-
-def has_stalled(norms: Sequence[float]) -> bool:
-    return not math.isfinite(norms[-1]) or _gain(norms, _PATIENCE) > 0.9
-
-
-def at_round_off(multigrid: Multigrid, scale: float, target: float) -> bool:
-    """Whether every cell's residual meets the target or is as small as rounding u allows there."""
-    steps = [
-        largest_step(
-            level.layout.tiles,
-            level.layout.blocks,
-            level.stencil.rows,
-            level.stencil.width,
-            level.stencil.values,
-            level.r,
-            target * scale,
-        )
-        for level in multigrid.levels
-    ]
-    operator = multigrid.operator
-    size = largest_magnitude(operator.storage.levels, [level.u for level in operator.levels])
-    ulps = _WIDE_FLOOR_ULPS if multigrid.method.options.order == 4 else _FLOOR_ULPS
-    return operator.comm.max(max(steps)) / (scale * multigrid.unit) <= ulps * EPSILON * size
-
-
-def floor_status(rtol: float, solution: Extremes) -> str:
-    """For a residual at the rounding of the solution. An offset raises that floor, which is no fault of the solve."""
-    has_offset = solution.size > 2 * solution.variation
-    return "converged" if has_offset and rtol > _FLOOR_ULPS * EPSILON else "round_off"
-
-
-class StoppingRule:
-    """The verdicts of one linear solve. `reference` is the residual of the constant `offset`.
+class StoppingRule(Record):
+    """Judges each iterate of one solve. A `reduction` takes the place of `rtol`, and counts from the first iterate.
 
     The largest residual may lie in a good conductor or at a wall, and hide one that does far more harm elsewhere. So
-    a small residual counts only if a bound on the error, or the last correction, is small too.
+    a small residual counts only if a bound on the error, or the last change, is small too.
 
-    `noise` is a residual that the rounding of the data accounts for. A `reduction` takes the place of the tolerances,
-    and is relative to the residual after the first cycle.
+    An unknown with no data of its own, whose constant solves its equation, is *driven*. Its reference is its largest
+    residual so far, or the residual that the other unknowns cause in it.
     """
 
     def __init__(
-        self, multigrid: Multigrid, offset: float, reference: float, noise: float, reduction: float | None
+        self,
+        options: Options,
+        yardstick: Yardstick,
+        monitor: Monitor | None = None,
+        *,
+        rtol: float | None = None,
+        reduction: float | None = None,
     ) -> None:
-        self.multigrid, self.options, self.traits = multigrid, multigrid.method.options, multigrid.method.traits
-        self.offset, self.reference, self.noise, self.reduction = offset, reference, noise, reduction
-        self._first_reference, self._base = reference, multigrid.levels[0]
-        self._extremes: dict[tuple[int, int], Extremes] = {}
-        self._last_change = math.inf
+        super().__init__()
+        self.options, self.monitor, self.reduction = options, monitor, reduction
+        self.yardstick, self._gauge, self.in_time = yardstick, yardstick.gauge, yardstick.scales is not None
+        self.rtol = options.rtol if rtol is None else rtol
+        self._driven = {number for number, norm in enumerate(yardstick.references) if not 0 < norm < np.inf}
+        self.references = yardstick.references.copy()
+        self.references[list(self._driven)] = 0.0
+        self._nearer = np.full(len(self.references), np.inf)  # the residuals of better offsets, once those are known
+        self._stuck_steps = np.full(len(self.references), np.inf)
 
-    def target(self, norms: Sequence[float]) -> float:
-        if self.reduction is not None:
-            return self.reduction * norms[1] if len(norms) > 1 else 0.0
-        return max(self.options.rtol * self.reference, self.options.atol)
+    @property
+    def targets(self) -> Doubles:
+        return np.maximum(self.rtol * np.minimum(self.references, self._nearer), self.options.atol)
 
-    def _solution(self, norms: Sequence[float], depth: int | None = None) -> Extremes:
-        """On all levels, or on the first `depth` of them."""
-        levels = self.multigrid.levels[:depth]
-        if (key := (len(norms), len(levels))) not in self._extremes:
-            fill_inactive(self.multigrid.operator.storage, [level.u for level in self.multigrid.operator.levels])
-            self._extremes[key] = extremes([level.layout for level in levels], [level.operator.u for level in levels])
-        return self._extremes[key]
+    @property
+    def cycles_left(self) -> int:
+        return self.options.max_cycles - self.cycles
 
-    def _solutions(self, norms: Sequence[float]) -> Iterator[Extremes]:
-        """Level 0 alone mostly shows that the solution varies enough, which spares a pass over the others."""
-        yield self._solution(norms, 1)
-        yield self._solution(norms)
+    def goes_on(self) -> bool:
+        if not self.status and self.options.asks_to_stop(self._gauge.comm):
+            self.status = "stopped"
+        return not self.status
 
-    def nearer_offset(self, norms: Sequence[float]) -> float | None:
-        """The middle of a solution that has turned out to lie far from the offset, as where a reaction holds it."""
-        if (
-            self.reduction is not None
-            or self.traits.singular
-            or not self.options.atol < norms[-1] <= self.target(norms)
-        ):
-            return None
-        is_far = all(abs(each.middle - self.offset) > 2 * each.variation for each in self._solutions(norms))
-        return self._solution(norms).middle if is_far else None
+    def _shares(self, norms: Doubles) -> list[float]:
+        pairs = zip(norms.tolist(), self.references.tolist(), strict=True)
+        return [norm / (reference or math.inf) if norm < math.inf else math.inf for norm, reference in pairs]
 
-    def refer_to(self, offset: float, reference: float) -> None:
-        self.offset, self.reference = offset, min(self.reference, reference)
+    def relative(self, norms: Doubles) -> float:
+        return max(self._shares(norms))
 
-    def _change(self, factor: float) -> float:
-        """The size of the last correction on level 0, where hidden errors show since they are smooth."""
-        if factor == math.inf:
-            return math.inf
-        correction = extremes([self._base.layout], [self._base.e])
-        floats = self.traits.singular or self.traits.has_faint_reaction(self._base.layout.grid)
-        return factor * (correction.variation if floats else correction.size)  # a free mean is settled afterwards
+    def _drive_on(self, unknown: int) -> float:
+        """The residual that the other unknowns alone cause in this one's equation."""
+        constants: list[float | None] = [None] * len(self.references)
+        constants[unknown] = self.yardstick.offsets[unknown]
+        drive = float(self._gauge.norms_of_constants(constants)[unknown]) if len(constants) > 1 else 0.0
+        return drive if drive < np.inf else 0.0
 
-    def _is_within(self, error: float, solutions: Iterable[Extremes], slack: float) -> bool:
-        rtol = self.options.rtol
-        return any(error <= max(slack * rtol * each.variation, _FLOOR_ULPS * EPSILON * each.size) for each in solutions)
+    def find_driven(self, norms: Doubles, part: float = 1.0) -> None:
+        """Note the unknowns whose own data turn out to be mere round-off, such as sin(pi).
 
-    def _is_accurate(self, norms: Sequence[float], factor: float) -> bool:
-        if self.reduction is not None or norms[-1] <= self.options.atol:
+        Only those are asked whose `norms`, at the present state, exceed this `part` of their references.
+        """
+        for unknown in np.flatnonzero((norms > part * self.references) & (norms < np.inf)).tolist():
+            if unknown not in self._driven and self._drive_on(unknown) > _DRIVEN * self.references[unknown]:
+                self._driven.add(unknown)
+                self.references[unknown] = 0.0
+
+    def _follow_drives(self, norms: Doubles) -> None:
+        for unknown in sorted(self._driven):
+            if norms[unknown] < np.inf:
+                self.references[unknown] = max(self.references[unknown], norms[unknown], self._drive_on(unknown))
+
+    def record(self, norms: Doubles, change: Change | None = None) -> None:
+        self.norms, cycle = norms, None if change is None or change.is_newton else change
+        self._follow_drives(norms)
+        self.residuals.append(relative := self.relative(norms))
+        self.streak = [*self.streak, relative] if cycle else [relative]
+        if self.monitor:
+            self.monitor(self.cycles, relative)
+        if self.reduction is not None and len(self.residuals) < 3:
+            self.rtol = self.reduction * relative if self.cycles else 0.0
+        solution = cache(self._solution)
+        if relative == math.inf:
+            self.give_up("the iteration diverged")
+        elif (norms <= self.targets).all() and self._is_accurate(change, solution):
+            self.status = "converged"
+        elif norms.max() < self.yardstick.noise:
+            self.status = "round_off"
+        elif cycle and (is_flat(self.streak) or self._is_at_expected_floor(cycle, solution)):
+            self.status = self.floor_status(norms, cycle)
+        if not self.status and self.cycles_left <= 0:
+            falling = len(self.residuals) < 3 or relative < self.residuals[-2] / 2
+            self.give_up("max_cycles is too low for this tolerance" if falling else "the residual has stopped falling")
+
+    def _solution(self, levels: int | None) -> Extremes:
+        """With an entry for each unknown."""
+        return Extremes(*np.transpose(self._gauge.solution(levels)))
+
+    def _allowed_errors(self, steps: Doubles, solution: Solution, levels: int | None, slack: float = 0.0) -> Doubles:
+        yardstick = self.yardstick
+        if yardstick.scales is None:
+            scales, sizes = solution(levels).variation, solution(levels).size
+        else:
+            scales, sizes = np.maximum(yardstick.scales, steps), abs(yardstick.offsets) + yardstick.scales
+        return np.asarray(np.maximum((slack or yardstick.slack) * self.rtol * scales, LAST_PLACES * sizes))
+
+    def _is_small(self, steps: Doubles, solution: Solution, *, share: float = 1.0, slack: float = 0.0) -> bool:
+        """Whether an error of this `share` of the steps is allowed."""
+        views = (_LEVEL_ZERO, _ALL_LEVELS)
+        return any((share * steps <= self._allowed_errors(steps, solution, view, slack)).all() for view in views)
+
+    def _is_accurate(self, change: Change | None, solution: Solution) -> bool:
+        if self.reduction is not None or (self.norms <= self.options.atol).all():
             return True
-        lowest = self.traits.smallest_eigenvalue(self._base.layout.grid)
-        if lowest > 0 and self._is_within(norms[-1] / lowest, [self._solution(norms, 1)], ERROR_SLACK):
-            return True
-        return self._is_within(self._change(factor), self._solutions(norms), ERROR_SLACK)
+        if not self.in_time:
+            self._follow_offsets(solution)
+        if not (self.norms <= self.targets).all():
+            return False
+        if (eigenvalue := self._gauge.least_eigenvalue()) > 0:
+            bounds = self.norms / eigenvalue
+            if (bounds <= self._allowed_errors(bounds, solution, _LEVEL_ZERO)).all():
+                return True
+        if len(self.residuals) == 1:
+            change = self._gauge.trial_change()
+        if change is None:
+            return len(self.residuals) > 1
+        fall = np.clip(self.residuals[-1] / (self.residuals[-2] or 1.0), _STEEPEST_FALL, 1) if change.is_newton else 1
+        return self._is_small(self._gauge.size_of(change), solution, share=fall)
 
-    def needs_trial_cycle(self, norms: Sequence[float]) -> bool:
-        """Whether a first guess meets the target, but only a correction can tell how near it is."""
-        return len(norms) == 1 and norms[0] <= self.target(norms) < math.inf and not self._is_accurate(norms, math.inf)
+    def _follow_offsets(self, solution: Solution) -> None:
+        """A solution may turn out to lie far from its first guess, as where a reaction holds it."""
+        offsets = self.yardstick.offsets
+        for view in (_LEVEL_ZERO, _ALL_LEVELS):
+            found = solution(view)
+            far = abs(found.middle - offsets) > 2 * found.variation + LAST_PLACES * abs(found.middle)
+            if not far.any():
+                return
+        offsets[:] = np.where(far, found.middle, offsets)
+        far[list(self._driven)] = False
+        norms = self._gauge.norms_of_constants(offsets)
+        self._nearer = np.where(far & np.isfinite(norms), norms, self._nearer)
 
-    def _is_at_floor(self, norms: Sequence[float], scale: float, factor: float) -> bool:
-        diagonal = self.traits.largest_diagonal(self.multigrid.levels[-1].layout.grid)
-        if not is_flat(norms):
-            # The floor that an offset causes is expected, so there is no need to wait until the residual stays there.
-            expected = self.reduction is None and norms[-1] <= _FLOOR_ULPS * EPSILON * abs(self.offset) * diagonal
-            if not expected or not self._is_within(self._change(factor), self._solutions(norms), _FLOOR_ULPS):
-                return False
-        elif self.reduction is None:
-            before, self._last_change = self._last_change, self._change(factor)
-            still_gains = self._last_change < _SLOWEST_GAIN * before
-            if still_gains and not self._is_within(self._last_change, self._solutions(norms), ERROR_SLACK):
-                return False
-        # A solution that has blown up is at the floor of its own size, but no better than the constant.
-        is_sane = norms[-1] < self._first_reference / 10 or self._solution(norms).size <= 2 * abs(self.offset)
-        return is_sane and at_round_off(self.multigrid, scale, self.target(norms))
+    def forgets_trial(self, changes: Doubles, first_norms: Doubles) -> bool:
+        """If iterating only confirmed the first guess, which met the targets, go back to its record and say so."""
+        if self.reduction is not None or not self._is_small(changes, cache(self._solution)):
+            return False
+        self.norms, self.cycles, self.residuals = first_norms, 0, self.residuals[:1]
+        return True
 
-    def verdict(self, norms: Sequence[float], scale: float, factor: float) -> str:
-        """The status, or "" to go on. The levels hold `scale` times the residual, and the correction over `factor`."""
-        target = self.target(norms)
-        if norms[-1] <= target < math.inf and self._is_accurate(norms, factor):
-            return "converged"
-        if norms[-1] <= self.noise:
-            return "round_off"
-        if math.isfinite(norms[-1]) and self._is_at_floor(norms, scale, factor):
-            return floor_status(self.options.rtol, self._solution(norms))
-        return "not_converged" if len(norms) > self.options.max_cycles or has_stalled(norms) else ""
+    def _is_at_expected_floor(self, change: Change, solution: Solution) -> bool:
+        """The floor that an offset causes is known, so there is no need to wait until the residual stays there."""
+        floors = LAST_PLACES * self._gauge.largest_diagonal() * abs(self.yardstick.offsets)
+        if self.reduction is not None or not (self.norms <= floors).all():
+            return False
+        return self._is_small(self._gauge.size_of(change), solution, slack=_SLACK_AT_EXPECTED_FLOOR)
 
+    def floor_status(self, norms: Doubles, change: Change) -> str:
+        """For a residual that has stopped falling: the verdict if rounding explains that, or else nothing."""
+        solution, steps = cache(self._solution), self._gauge.size_of(change)
+        sizes, variations = solution(_ALL_LEVELS).size, solution(_ALL_LEVELS).variation
+        if (steps <= _HIGHEST_FLOOR * sizes).all():  # or else a drive may be far too large
+            self.find_driven(norms, self.rtol)
+            self._follow_drives(norms)
+        is_small = steps <= self._allowed_errors(steps, solution, _ALL_LEVELS)
+        is_done, has_fallen = is_small & (norms <= self.targets), norms <= _HIGHEST_FLOOR * self.references
+        # In a nearly singular problem, rounding keeps the steps from shrinking any further.
+        is_noise, self._stuck_steps = steps >= _SLOWEST_GAIN * self._stuck_steps, steps
+        at_floor, is_still = is_done.copy(), is_small | is_noise
+        if change.is_newton:
+            at_floor |= has_fallen & (steps <= NEGLIGIBLE_STEP * sizes)
+            is_negligible = steps <= np.maximum(NEGLIGIBLE_STEP * sizes, _NEGLIGIBLE_CHANGE * variations)
+            is_still = is_done | is_negligible | (is_noise & (steps <= _NOISY_STEP * sizes))
+        if not at_floor.all() and is_still.any():
+            # An iterate that has blown up is at the floor of its own size, which is no excuse.
+            is_sane = has_fallen | (sizes <= 2 * abs(self.yardstick.offsets))
+            at_floor |= self._gauge.is_rounding(norms, self.targets, is_sane & is_still)
+        if not at_floor.all():
+            return ""
+        if not self.in_time and self.yardstick.offsets.any():  # the wall data's own rounding is excused
+            zeros = np.nan_to_num(self._gauge.norms_of_constants(np.zeros(len(norms))), posinf=0.0)
+            is_done |= norms <= self.rtol * zeros
+        # An offset raises the floor, which is no fault of the solve.
+        is_done |= (sizes > 2 * variations) & (self.rtol > LAST_PLACES)
+        return "converged" if is_done.all() else "round_off"
 
-def likely_cause(multigrid: Multigrid, norms: Sequence[float]) -> str:
-    options, traits = multigrid.method.options, multigrid.method.traits
-    if not math.isfinite(norms[0]):
-        return "the terms overflow double precision on these cells, so choose other units; or a Robin side is ill-posed"
-    if math.isfinite(norms[-1]) and (len(norms) < 3 or _gain(norms, min(len(norms) - 2, 5)) < 0.5):
-        return "max_cycles is too low for this tolerance"
-    by_hand = [
-        name for name in ("smoother", "coarsening", "prolongation", "krylov") if getattr(options, name) != "auto"
-    ]
-    by_hand += [name for name in ("pre_sweeps", "post_sweeps", "omega") if getattr(options, name) is not None]
-    if by_hand:
-        return f"the {' and '.join(by_hand)} set by hand may not suit this problem"
-    if traits.reaction[0] < 0:
-        return f"the reaction, down to {traits.reaction[0]:.3g}, makes the operator indefinite or nearly singular"
-    if not traits.diffusion[:, 0].all():
-        return "the diffusion vanishes on walls or channels too thin for coarse grids to show"
-    if traits.contrast > 100:
-        return f"the diffusion varies by a factor of {traits.contrast:.3g} in features that coarse grids cannot show"
-    return "the problem may be nearly singular, or its boundary conditions ill-posed"
+    @property
+    def worst_unknown(self) -> int:
+        return int(np.argmax(self._shares(self.norms)))
+
+    def explain(self, place: str, cause: str) -> str:
+        """Why the solve has failed. `place` is that of the largest residual."""
+        after, last = f"after {counted(self.cycles, 'cycle')}", self.residuals[-1]
+        if self.status == "stopped":
+            return f"stopped on request after {self.cycles} cycles"
+        if self.cycles_left <= 0 and (self.norms <= self.targets).all():
+            return (
+                f"not converged: {after} the residual is small, but the solution is still changing; "
+                "max_cycles is too low for this tolerance"
+            )
+        grew = not last < 100 * min(self.residuals[1:] or self.residuals)
+        verb = "diverged to" if grew else "stalled at" if has_stalled(self.residuals) else "is still"
+        wanted = self._shares(self.targets)[self.worst_unknown] or self.rtol
+        return (
+            f"not converged: {after} the relative residual {verb} {last:.3g} (wanted {wanted:.3g}), "
+            f"largest {place}; {cause}"
+        )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from amrmg.fields.states import assign, copy_of
+from amrmg.fields.states import assign, copy_of, difference
 from amrmg.operators.system_level import average_down
 from amrmg.solvers.nonlinear.coarse_copy import CoarseCopy
 from amrmg.solvers.nonlinear.engine import SystemEngine
@@ -28,18 +28,16 @@ class CoarseSteps:
         self.copy.freeze(history[0].values)
         anchor, taken = coarse[0], 0
         for time in times:
-            if self.implicit.solve(coarse[:depth], coarse[:depth], time).status in ("not_converged", "stopped"):
+            if self.implicit.solve(coarse[:depth], coarse[:depth], time).has_failed:
                 break
             coarse = [Moment(time, copy_of(self.copy.engine.state.u)), *coarse[:depth]]
             taken += 1
         return [self._with_detail(moment, anchor, history[0]) for moment in coarse[:taken]]
 
     def _with_detail(self, moment: Moment, anchor: Moment, detailed: Moment) -> Moment:
-        gained = copy_of([[now - then] for (now,), (then,) in zip(moment.values, anchor.values, strict=True)])
+        gained = difference(moment.values, anchor.values)
         state = self.copy.full.state
         assign(state.u, detailed.values)
-        for composite, arrays in zip(state.composites, self.copy.interpolate(gained), strict=True):
-            for level, array in zip(composite.levels, arrays, strict=True):
-                level.add(array, 1.0)
+        state.add(self.copy.interpolate(gained), 1.0)
         average_down(state.levels)
         return Moment(moment.time, copy_of(state.u))

@@ -15,8 +15,7 @@ from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.solvers.nonlinear.engine import SystemEngine
-from amrmg.solvers.nonlinear.progress import Progress, Yardstick
-from amrmg.solvers.stopping import EPSILON
+from amrmg.solvers.stopping import EPSILON, StoppingRule, Yardstick
 from amrmg.stepping.enthalpy import Enthalpy
 from amrmg.stepping.history import Moment, backward_difference, combine, interpolate, second_difference, value_weights
 
@@ -36,6 +35,7 @@ class ImplicitStep:
             [self._given(name) for name in names] for names in self.system.history_names
         )
         self._work = copy_of(state.u)
+        engine.newton.shorten = self._shortened if self.system.enthalpies else None
 
     def _given(self, name: str) -> list[Doubles]:
         return [level.given[name] for level in self.engine.state.levels]
@@ -145,7 +145,7 @@ class ImplicitStep:
         largest = self.engine.gauge.sizes([self.enthalpy(unknown).between(below, above)])[0]
         return float(np.nan_to_num(largest, posinf=0.0) * self.system.scope.scalars[RATE])
 
-    def solve(self, past: Sequence[Moment], predictors: Sequence[Moment], time: float) -> Progress:
+    def solve(self, past: Sequence[Moment], predictors: Sequence[Moment], time: float) -> StoppingRule:
         """Leave in the engine's state the solution at `time`, by the backward difference over `past`."""
         engine, gauge = self.engine, self.engine.gauge
         interpolate(predictors, time, engine.state.u)
@@ -168,10 +168,9 @@ class ImplicitStep:
             constants = [None if weight else offset for weight, offset in zip(weights, offsets, strict=True)]
             references = np.where(weights > 0, references, gauge.norms_of_constants(constants))
         yardstick = Yardstick(gauge, offsets, references, scales, _ERROR_SLACK)
-        progress = Progress(engine.options, yardstick, None, rtol=self.rtol, near=True)
-        progress.shorten = self._shortened if self.system.enthalpies else None
-        engine.iterate(progress, first_norms=norms)
-        return progress
+        rule = StoppingRule(engine.options, yardstick, rtol=self.rtol)
+        engine.iterate(rule, norms)
+        return rule
 
     def interpolate(self, moments: Sequence[Moment], time: float, out: State) -> None:
         """The solution between steps. An enthalpy lies on its own polynomial, which keeps its integral."""

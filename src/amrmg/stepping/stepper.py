@@ -34,8 +34,9 @@ from amrmg.options import checked_options
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.warning_log import WarningLog
 from amrmg.solvers.nonlinear.engine import SystemEngine
-from amrmg.solvers.nonlinear.progress import Progress, Record
+from amrmg.solvers.record import Record
 from amrmg.solvers.result import Result
+from amrmg.solvers.stopping import StoppingRule
 from amrmg.stepping import start
 from amrmg.stepping.carrying import CarriedHistory
 from amrmg.stepping.clocks import SAME_TIME, Clock, FixedClock
@@ -262,7 +263,7 @@ class Stepper:
         """The solution as far as it has come, also after a step has failed."""
         return self._result(min(self.time, self._time.end))
 
-    def _attempt(self, target: float, clock: Clock) -> tuple[Progress, list[Moment]]:
+    def _attempt(self, target: float, clock: Clock) -> tuple[StoppingRule, list[Moment]]:
         """Solve for one time; also return the moments that predicted it."""
         history, time = self._history, self._time
         controlled = judging_clock(clock) is not None
@@ -304,19 +305,19 @@ class Stepper:
         target, meets_switch = self._pacer.next_time(self._implicit, clock, self._history)
         overshoots = now < end < target - SAME_TIME * (target - now)
         try:
-            progress, predictors = self._attempt(target, clock)
+            outcome, predictors = self._attempt(target, clock)
         except InputError:
             if not overshoots:
                 raise
-            progress = None
-        if overshoots and (progress is None or progress.status == "not_converged"):
+            outcome = None
+        if overshoots and (outcome is None or outcome.status == "not_converged"):
             # The problem need not make sense past the end.
             target, meets_switch, clock = end, False, start.restarted_at(clock, end)
-            progress, predictors = self._attempt(target, clock)
-        assert progress
-        if progress.status == "stopped":
+            outcome, predictors = self._attempt(target, clock)
+        assert outcome
+        if outcome.status == "stopped":
             raise self._failure("stopped", f"stopped on request at t = {now:.6g}")
-        if not self._is_accurate(progress, clock, target, predictors):
+        if not self._is_accurate(outcome, clock, target, predictors):
             self._clock = clock
             self._counts["rejected_steps"] += 1
             return False
@@ -328,15 +329,15 @@ class Stepper:
             pairs = zip(self._system.evolves, self._history[0].values, moment.values, strict=True)
             self._history = [Moment(now, [old if evolves else new for evolves, old, new in pairs])]
         self._history.insert(0, moment)
-        self._clock, self._last = clock, progress
+        self._clock, self._last = clock, outcome
         clock.must_restart = meets_switch or bool((judge := judging_clock(clock)) and judge.must_restart)
         self._counts["steps"] += clock.tick(self._history, self._depth)
         self._counts["steps_since_regrid"] += 1
         return True
 
-    def _is_accurate(self, progress: Progress, clock: Clock, target: float, predictors: list[Moment]) -> bool:
+    def _is_accurate(self, outcome: StoppingRule, clock: Clock, target: float, predictors: list[Moment]) -> bool:
         """If not, `clock` has a smaller step to offer."""
-        now, is_solved = self.time, progress.status != "not_converged"
+        now, is_solved = self.time, outcome.status != "not_converged"
         if is_solved and (judge := judging_clock(clock)):
             if self._pacer.control.accepts(self._implicit, judge, predictors, target):
                 return True
@@ -350,7 +351,7 @@ class Stepper:
             return False
         why = "the error is still too large"
         if not is_solved:
-            self._last, why = progress, self._engine.explain(progress).removeprefix("not converged: ")
+            self._last, why = outcome, self._engine.explain(outcome).removeprefix("not converged: ")
         if self._time.step and self._options.newton_steps:
             raise self._failure(
                 "not_converged", f"not converged in the step from t = {now:.6g}; a smaller time.step may help: {why}"

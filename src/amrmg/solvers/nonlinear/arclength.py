@@ -13,6 +13,7 @@ from amrmg.fields.states import State, assign
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.operators.system_level import average_down
+from amrmg.solvers.iteration import Target
 from amrmg.solvers.nonlinear.engine import SystemEngine
 
 _MOST_ITERATIONS = 8
@@ -78,9 +79,8 @@ class Corrector:
     def _solve(self, right_side: State) -> State:
         jacobian = self.engine.jacobian
         assign(jacobian.right_side, right_side)
-        self.cycles += jacobian.solve(
-            np.full(len(right_side), _LINEAR_REDUCTION * jacobian.sizes(right_side).max()), _MOST_CYCLES
-        )
+        wanted = np.full(len(right_side), _LINEAR_REDUCTION * jacobian.sizes(right_side).max())
+        self.cycles += jacobian.solve(Target(wanted, _MOST_CYCLES)).cycles
         assign(self.engine.state.u, jacobian.solution)
         average_down(self.engine.state.levels)
         return [[pad(array) for array in arrays] for arrays in self.engine.state.u]

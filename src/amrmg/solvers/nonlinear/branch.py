@@ -18,8 +18,8 @@ from amrmg.options import Continuation
 from amrmg.solvers.nonlinear.arclength import Corrector, Metric, Point
 from amrmg.solvers.nonlinear.coarse_copy import CoarseCopy
 from amrmg.solvers.nonlinear.engine import SystemEngine
-from amrmg.solvers.nonlinear.progress import Progress, steady_yardstick
 from amrmg.solvers.result import Result
+from amrmg.solvers.stopping import StoppingRule
 
 Report = Callable[[dict[str, Any]], None]
 
@@ -220,14 +220,14 @@ class BranchFollower:
             full.system.scope.scalars[self.plan.parameter] = self.anchor.parameter
             full.state.refresh()
             assign(full.state.u, self.anchor.values)
-            progress = Progress(full.options, steady_yardstick(full.gauge), None)
-            progress.record(full.newton.residual())
+            rule = StoppingRule(full.options, full.gauge.steady_yardstick())
+            rule.record(full.newton.residual())
         cycles, solving = (origin.cycles, origin.seconds["solve"]) if isinstance(origin, Result) else (0, 0.0)
         solving += perf_counter() - started - (full.compile_seconds - compiled)
         seconds = {"compile": full.compile_seconds, "setup": full.setup_seconds, "solve": full.comm.max(solving)}
         slopes = full.fields(self.slope.values) if self._mark else {}
         result = replace(
-            full.result(progress, self.anchor.values, seconds),
+            full.result(rule, self.anchor.values, seconds),
             status=status,
             cycles=cycles + self.fine.cycles,
             branch=tuple(self._mark["points"] if self._mark else self.points),

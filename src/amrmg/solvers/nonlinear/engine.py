@@ -29,17 +29,16 @@ from amrmg.operators.system_level import average_down
 from amrmg.options import Options
 from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
-from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.memory import system_bytes_per_rank
-from amrmg.solvers.nonlinear.fas_iteration import FasIteration
+from amrmg.solvers.nonlinear.fas_iteration import FasCycles
 from amrmg.solvers.nonlinear.first_guess import balancing_constant, off_zero
-from amrmg.solvers.nonlinear.gauge import Gauge
+from amrmg.solvers.nonlinear.gauge import SystemGauge
 from amrmg.solvers.nonlinear.jacobian import Jacobian
 from amrmg.solvers.nonlinear.newton import Newton
-from amrmg.solvers.nonlinear.progress import Progress, Record, steady_yardstick
+from amrmg.solvers.record import Monitor, Record
 from amrmg.solvers.result import Result
 from amrmg.solvers.singular import subtract_mean
-from amrmg.validation import counted
+from amrmg.solvers.stopping import StoppingRule
 
 _NOWHERE = 0.9  # of the first residual
 _NAMES = {
@@ -74,8 +73,8 @@ class SystemEngine:
         self.state = SystemOperator(system, self.storage, options.threads, self.profile)
         self.holes = self.state.holes
         self.jacobian = Jacobian(self.state, options)
-        self.newton, self.gauge = Newton(self.jacobian), Gauge(self.jacobian)
-        self.fas = FasIteration(self.newton)
+        self.newton, self.gauge = Newton(self.jacobian), SystemGauge(self.jacobian)
+        self.fas = FasCycles(self.newton)
         self.setup_seconds = perf_counter() - started - self._compiling
 
     @property
@@ -156,22 +155,29 @@ class SystemEngine:
             line = f"{_NAMES[self.options.nonlinear]} {line}"
         return DESCRIPTION + line if self.system.fourth_order else line
 
-    def iterate(self, progress: Progress, *, is_guess: bool = True, first_norms: Doubles | None = None) -> None:
-        """Improve the state. Impossible values in a guess that the user made are an InputError."""
-        with np.errstate(all="ignore"):
-            norms = self.newton.residual() if first_norms is None else first_norms
-            if is_guess and not np.isfinite(norms).all():
-                self.state.require_valid()
-            progress.record(norms)
-            (self.fas if self.uses_fas else self.newton).run(progress)
-            self._remove_free_constants()
-            average_down(self.state.levels)
-            if self.system.transport_varies and progress.status != "not_converged":
-                self.state.require_valid()
+    def iterate(self, rule: StoppingRule, norms: Doubles, *, is_guess: bool = True, warm: bool = True) -> None:
+        """Improve the state, whose residual has these `norms`. Impossible values in a user's guess are refused."""
+        if is_guess and not np.isfinite(norms).all():
+            self.state.require_valid()
+        rule.record(norms)
+        self._improve(rule, warm=warm)
+        if self.system.transport_varies and rule.status != "not_converged":
+            self.state.require_valid()
+        self._remove_free_constants(rule)
 
-    def _remove_free_constants(self) -> None:
+    def _improve(self, rule: StoppingRule, *, warm: bool) -> None:
+        if self.uses_fas:
+            self.fas.solve(rule, warm=warm)
+        else:
+            is_counted = self.options.newton_steps or self.options.cycles_per_step
+            if rule.in_time and self.state.is_its_own_jacobian and not is_counted and rule.goes_on():
+                self.newton.solve_linear(rule)
+            self.newton.run(rule)
+
+    def _remove_free_constants(self, outcome: Record) -> None:
         for number in self.system.floating:
             subtract_mean(self.state.composites[number], self.state.u[number])
+        average_down(self.state.levels)
 
     def _dirichlet_data(self, number: int) -> Doubles:
         sides, walls = self.state.levels[0].operators[number].sides, self.system.equations[number].walls
@@ -215,22 +221,24 @@ class SystemEngine:
                 for number, each in data.items()
             }
 
-    def _try(self, monitor: Monitor | None, reduction: float | None, cycles: int = 0, *, warm: bool) -> Progress:
-        progress = Progress(self.options, steady_yardstick(self.gauge), monitor, reduction=reduction, warm=warm)
-        progress.cycles = cycles
+    def _try(self, monitor: Monitor | None, reduction: float | None, cycles: int = 0, *, warm: bool) -> StoppingRule:
+        rule = StoppingRule(self.options, self.gauge.steady_yardstick(), monitor, reduction=reduction)
+        rule.cycles = cycles
         norms = self.newton.residual()
-        guess = copy_of(self.state.u) if warm and (norms <= progress.targets).all() else None
-        self.iterate(progress, is_guess=not cycles, first_norms=norms)
-        if not guess or progress.status != "converged":
-            return progress
-        if progress.forgets_trial(self.gauge.sizes(difference(self.state.u, guess)), norms):
+        guess = copy_of(self.state.u) if warm and (norms <= rule.targets).all() else None
+        self.iterate(rule, norms, is_guess=not cycles, warm=warm)
+        if not guess or rule.status != "converged":
+            return rule
+        if rule.forgets_trial(self.gauge.sizes(difference(self.state.u, guess)), norms):
             assign(self.state.u, guess)
-            self._remove_free_constants()
-        return progress
+            self._remove_free_constants(rule)
+        return rule
 
-    def _solve_from_defaults(self, unknowns: list[int], monitor: Monitor | None, reduction: float | None) -> Progress:
+    def _solve_from_defaults(
+        self, unknowns: list[int], monitor: Monitor | None, reduction: float | None
+    ) -> StoppingRule:
         """A guess is passed over if a term is impossible there or the diffusion vanishes, unless all are."""
-        progress, failed, tried, fallback = None, None, [], None
+        rule, failed, tried, fallback = None, None, [], None
         for constants in self._default_guesses(unknowns):
             if constants in tried:
                 continue
@@ -243,47 +251,37 @@ class SystemEngine:
             if norms.any() and self._lacks_diffusion(unknowns):
                 fallback = constants
                 continue
-            progress = self._try(monitor, reduction, progress.cycles if progress else 0, warm=False)
-            got_nowhere = min(progress.residuals) > _NOWHERE * progress.residuals[0]
-            if progress.status != "not_converged" or not got_nowhere or progress.cycles_left <= 0:
-                return progress
+            rule = self._try(monitor, reduction, rule.cycles if rule else 0, warm=False)
+            got_nowhere = min(rule.residuals) > _NOWHERE * rule.residuals[0]
+            if rule.status != "not_converged" or not got_nowhere or rule.cycles_left <= 0:
+                return rule
             failed = copy_of(self.state.u)
         self.load(None)
         if failed and not fallback:
             assign(self.state.u, failed)
             self.newton.residual()
-            assert progress
-            return progress
+            assert rule
+            return rule
         self._fill(fallback or tried[0])
-        return self._try(monitor, reduction, progress.cycles if progress else 0, warm=False)
+        return self._try(monitor, reduction, rule.cycles if rule else 0, warm=False)
 
     def worst_place(self, unknown: int) -> str:
         return worst_place(self.storage.levels, self.jacobian.right_side[unknown])
 
-    def explain(self, progress: Progress) -> str:
-        if progress.status == "stopped":
-            return f"stopped on request after {progress.cycles} cycles"
-        worst = int(np.argmax(progress.norms / np.where(progress.references > 0, progress.references, np.inf)))
-        place = self.worst_place(worst)
-        advice = (
-            ""
-            if self.system.is_linear or "max_cycles" in progress.cause
-            else ". There may be no solution, or none near the first guess"
-        )
-        return (
-            f"not converged: after {counted(progress.cycles, 'cycle')} the relative residual is "
-            f"{progress.residuals[-1]:.3g} (wanted {progress.rtol:.3g}), largest for {self.system.names[worst]} "
-            f"at {place}; {progress.cause}{advice}"
-        )
+    def explain(self, rule: StoppingRule) -> str:
+        worst, cause = rule.worst_unknown, rule.cause
+        if not self.system.is_linear and "max_cycles" not in cause:
+            cause += ". There may be no solution, or none near the first guess"
+        return rule.explain(f"for {self.system.names[worst]} at {self.worst_place(worst)}", cause)
 
-    def result(self, progress: Record, values: State, seconds: dict[str, float]) -> Result:
+    def result(self, outcome: Record, values: State, seconds: dict[str, float]) -> Result:
         self.state.complete(values)
         exact = {terms.name: terms.exact.frozen() for terms in self.system.equations if terms.exact}
         return Result(
             fields=self.fields(values),
-            status=progress.status,
-            cycles=progress.cycles,
-            residuals=progress.residuals,
+            status=outcome.status,
+            cycles=outcome.cycles,
+            residuals=outcome.residuals,
             method=self.describe(),
             seconds=seconds,
             profile=self.profile.table() if self.options.profile else None,
@@ -307,13 +305,13 @@ class SystemEngine:
         defaults = [number for number, terms in enumerate(self.system.equations) if terms.initial is None]
         with np.errstate(all="ignore"):
             if defaults and not guess:
-                progress = self._solve_from_defaults(defaults, monitor, reduction)
+                rule = self._solve_from_defaults(defaults, monitor, reduction)
             else:
-                progress = self._try(monitor, reduction, warm=bool(guess))
+                rule = self._try(monitor, reduction, warm=bool(guess))
         solving = self.comm.max(perf_counter() - started - (self.compile_seconds - compiled))
-        explanation = self.explain(progress) if progress.status in ("not_converged", "stopped") else ""
+        explanation = self.explain(rule) if rule.has_failed else ""
         result = self.result(
-            progress,
+            rule,
             copy_of(self.state.u),
             {"compile": self.compile_seconds, "setup": self.setup_seconds, "solve": solving},
         )

@@ -20,9 +20,9 @@ from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import COVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.options import Options
-from amrmg.solvers.iteration import Monitor
 from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.nonlinear.fas_level import FasLevel, FasLevels
+from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 
 

@@ -6,19 +6,21 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from amrmg.fields.states import assign, copy_of, difference
+from amrmg.kernels.compiled import Doubles
 from amrmg.operators.system_level import average_down
-from amrmg.solvers import stopping
-from amrmg.solvers.krylov import Accelerator
+from amrmg.solvers.iteration import Cycling
+from amrmg.solvers.krylov import CellVectors
 from amrmg.solvers.nonlinear import fas
 from amrmg.solvers.nonlinear.fas_level import FasLevel, FasLevels
 from amrmg.solvers.nonlinear.newton import Newton
-from amrmg.solvers.nonlinear.progress import Progress
+from amrmg.solvers.record import Change, has_stalled
+from amrmg.solvers.stopping import StoppingRule
 
 _MOST_RISE = 10.0
 _RESCUE_REDUCTION = 0.01
 
 
-class FasIteration:
+class FasCycles(Cycling[StoppingRule]):
     """FAS has no damping. Where its cycles go astray, damped Newton steps bring the iterate nearer for it to go on."""
 
     def __init__(self, newton: Newton) -> None:
@@ -26,75 +28,70 @@ class FasIteration:
         self.wants_refinement: Callable[[FasLevel], bool] | None = None
         self._levels: FasLevels | None = None
 
-    def run(self, progress: Progress) -> None:
-        """Follows a first residual, which `progress` has recorded."""
-        first_pass = not progress.warm and (self.options.cycle == "FMG" or self.options.nonlinear == "fas-dual")
-        while not progress.status:
-            self._cycle(progress, first_pass)
-            if not progress.status:
-                self._rescue(progress)
-            first_pass = False
+    def solve(self, rule: StoppingRule, *, warm: bool) -> None:
+        if not rule.status:
+            self._set_out(rule, not warm and (self.options.cycle == "FMG" or self.options.nonlinear == "fas-dual"))
+            self.run(rule)
 
-    def _rescue(self, progress: Progress) -> None:
-        norms = self.newton.residual()
-        wanted = max(_RESCUE_REDUCTION * progress.relative(norms), progress.rtol)
-        steps = Progress(self.options, replace(progress.yardstick, references=progress.references), None, rtol=wanted)
-        steps.cycles = progress.cycles
+    def _rescue(self, rule: StoppingRule) -> None:
+        norms = self.residual()
+        wanted = max(_RESCUE_REDUCTION * rule.relative(norms), rule.rtol)
+        steps = StoppingRule(self.options, replace(rule.yardstick, references=rule.references), rtol=wanted)
+        steps.cycles = rule.cycles
         steps.record(norms)
         self.newton.run(steps)
-        progress.cycles = steps.cycles
-        progress.record(self.newton.residual())
+        rule.cycles = steps.cycles
+        rule.record(self.residual())
         if steps.status != "converged":
-            progress.status, progress.cause = steps.status, steps.cause
+            rule.status, rule.cause = steps.status, steps.cause
+        elif not rule.status:
+            self._set_out(rule, first_pass=False)
 
-    def _prepared_levels(self, progress: Progress, first_pass: bool) -> list[FasLevel]:
+    def _set_out(self, rule: StoppingRule, first_pass: bool) -> None:
         self.jacobian.update(self.jacobian.right_side)
         if self._levels is None or self._levels.preconditioner is not self.jacobian.preconditioner:
             self._levels = FasLevels(self.jacobian)
-        self._levels.refresh(progress.references, self.jacobian.sizes(self.state.u))
+        self._levels.refresh(rule.references, self.jacobian.sizes(self.state.u))
         levels = self._levels.all
         for level in reversed(levels[1:]):
             if first_pass:
                 average_down([levels[level.number - 1].state, level.state])
             elif self.options.nonlinear == "fas-dual":
                 level.restrict()
-        return levels
+        self._dual = fas.DualForm(levels, self.options, 1 if first_pass else len(levels), self.wants_refinement)
+        self._needs_first_pass = first_pass and not rule.cycles
+        self.begin(self.options.krylov if self.options.nonlinear == "fas" else "none")
 
-    def _cycle(self, progress: Progress, first_pass: bool) -> None:
-        """Until `progress` has a status, or else the cycles have gone astray."""
-        options, levels = self.options, self._prepared_levels(progress, first_pass)
-        dual = fas.DualForm(levels, options, 1 if first_pass else len(levels), self.wants_refinement)
-        accelerator, residuals = None, progress.residuals[-1:]
-        while not progress.status:
-            if options.asks_to_stop(self.state.comm):
-                progress.status = "stopped"
-                return
-            start = copy_of(self.state.u)
-            if options.nonlinear == "fas-dual":
-                dual.solve()
-            elif first_pass and not progress.cycles:
-                fas.Accommodative(options).solve_upto_level(levels)
-            else:
-                fas.fixed_cycle(levels[-1])
-            steps = difference(self.state.u, start)
-            wanted = options.krylov == "gmres" or (options.krylov == "auto" and stopping.is_slow(residuals))
-            if accelerator is None and wanted and options.nonlinear == "fas":
-                accelerator = Accelerator([level for composite in self.state.composites for level in composite.levels])
-            if accelerator:
-                accelerator.improve([array for arrays in steps for array in arrays], 1.0)
-            progress.cycles += 1
-            norms = self.newton.residual()
-            if progress.cycles == 1:
-                progress.find_driven(norms)
-            # A rise of the max norm is common and harmless, unless it also passes where the cycles set out.
-            if progress.relative(norms) > _MOST_RISE * max(residuals[0], 1.0):
-                assign(self.state.u, start)
-                return
-            progress.record(norms, steps)
-            residuals.append(progress.residuals[-1])
-            if dual.needs_refinement:
-                progress.status = "needs_refinement"
-            elif not progress.status and (stopping.is_flat(residuals) or dual.is_lost):
-                progress.status = progress.floor_status(steps, norms)
-                if stopping.has_stalled(residuals) or dual.is_lost:
-                    return
+    def vectors(self) -> CellVectors:
+        return CellVectors([level for composite in self.state.composites for level in composite.levels])
+
+    def residual(self) -> Doubles:
+        return self.newton.residual()
+
+    def take_cycle(self) -> Change:
+        self._start = copy_of(self.state.u)
+        if self.options.nonlinear == "fas-dual":
+            self._dual.solve()
+        elif self._needs_first_pass:
+            fas.Accommodative(self.options).solve_upto_level(self._dual.levels)
+        else:
+            fas.fixed_cycle(self._dual.levels[-1])
+        self._needs_first_pass = False
+        return Change(difference(self.state.u, self._start))
+
+    def advance(self, judge: StoppingRule) -> None:
+        change, norms = self.accelerated_cycle(judge), self.residual()
+        if judge.cycles == 1:
+            judge.find_driven(norms)
+        # A rise of the max norm is common and harmless, unless it also passes where the cycles set out.
+        if judge.relative(norms) > _MOST_RISE * max(judge.streak[0], 1.0):
+            assign(self.state.u, self._start)
+            self._rescue(judge)
+            return
+        judge.record(norms, change)
+        if self._dual.needs_refinement:
+            judge.status = "needs_refinement"
+        if not judge.status and self._dual.is_lost:
+            judge.status = judge.floor_status(norms, change)
+        if not judge.status and (self._dual.is_lost or has_stalled(judge.streak)):
+            self._rescue(judge)

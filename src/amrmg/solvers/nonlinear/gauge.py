@@ -1,4 +1,4 @@
-"""The yardsticks of a nonlinear iteration: each unknown's extremes, and residuals of states other than the present."""
+"""What the stopping rule measures in a system: extremes, and the residuals of states other than the present."""
 
 from __future__ import annotations
 
@@ -6,35 +6,43 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-from numpy.typing import NDArray
 
+from amrmg.fields.activity import Mask
 from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.solvers.nonlinear.jacobian import Jacobian
 from amrmg.solvers.offsets import Extremes, extremes, wall_offset
+from amrmg.solvers.record import Change
+from amrmg.solvers.stopping import Gauge, Yardstick
 
 _HASH = np.uint64(0x9E3779B97F4A7C15)
 
 
-class Gauge:
-    """Every method is collective. Those that return residuals leave the state and its own residual as they were."""
-
+class SystemGauge(Gauge):
     def __init__(self, jacobian: Jacobian) -> None:
         self.jacobian, self.state, self.sizes = jacobian, jacobian.state, jacobian.sizes
+        self.comm = jacobian.state.comm
 
-    def extremes(self, values: State) -> list[Extremes]:
-        return [extremes(self.state.storage.layouts, arrays) for arrays in values]
+    def extremes(self, values: State, levels: int | None = None) -> list[Extremes]:
+        return [extremes(self.state.storage.layouts[:levels], arrays[:levels]) for arrays in values]
+
+    def solution(self, levels: int | None) -> list[Extremes]:
+        return self.extremes(self.state.u, levels)
+
+    def size_of(self, change: Change) -> Doubles:
+        return change.sizes(self.sizes)
 
     def wall_offset(self, unknown: int) -> float | None:
         walls = self.state.system.equations[unknown].walls
         skipped = [side for side, wall in walls.items() if wall.equals.follows_unknowns]
         return wall_offset(self.state.levels[0].operators[unknown], skipped)
 
-    def offsets(self) -> Doubles:
-        """For each unknown, the constant that its walls hold it to, or else the middle of its present values."""
+    def steady_yardstick(self) -> Yardstick:
+        """Each unknown's offset is the constant that its walls hold it to, or else the middle of its present values."""
         found = self.extremes(self.state.u)
         held = map(self.wall_offset, range(len(found)))
-        return np.array([own.middle if value is None else value for value, own in zip(held, found, strict=True)])
+        offsets = np.array([own.middle if value is None else value for value, own in zip(held, found, strict=True)])
+        return Yardstick(self, offsets, self.norms_of_constants(offsets))
 
     def _residual(self) -> Doubles:
         with np.errstate(all="ignore"):
@@ -48,7 +56,6 @@ class Gauge:
         self._residual()
 
     def norms_of_constants(self, constants: Sequence[float | None] | Doubles) -> Doubles:
-        """The residuals with the unknowns set to these constants. None keeps an unknown as it is."""
         with self._trying():
             for arrays, constant in zip(self.state.u, constants, strict=True):
                 if constant is not None:
@@ -56,13 +63,8 @@ class Gauge:
                         array.fill(constant)
             return self._residual()
 
-    def drive_on(self, unknown: int, offset: float) -> float:
-        """The residual that the other unknowns alone cause in this one's equation."""
-        constants = [offset if number == unknown else None for number in range(len(self.state.u))]
-        return float(self.norms_of_constants(constants)[unknown])
-
-    def rounding(self, blurred: NDArray[np.bool_]) -> Doubles:
-        """How far the residuals move when the last five bits of the `blurred` unknowns are scrambled."""
+    def is_rounding(self, norms: Doubles, targets: Doubles, blurred: Mask) -> Mask:
+        """By how far the residuals move when the last five bits of the `blurred` unknowns are scrambled."""
         self._residual()
         before = copy_of(self.jacobian.right_side)
         with self._trying():
@@ -76,4 +78,4 @@ class Gauge:
             for olds, news in zip(before, self.jacobian.right_side, strict=True):
                 for old, new in zip(olds, news, strict=True):
                     old -= new
-        return np.nan_to_num(self.sizes(before), posinf=0.0)
+        return norms <= np.nan_to_num(self.sizes(before), posinf=0.0)

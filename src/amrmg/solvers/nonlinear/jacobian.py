@@ -11,7 +11,7 @@ import numpy as np
 
 from amrmg.fields.reductions import is_uniform, largest_magnitude, largest_magnitudes
 from amrmg.fields.states import State, assign, copy_of
-from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.coupling import subtract_coupled
 from amrmg.multigrid.coupled import stacked
 from amrmg.multigrid.preconditioner import Preconditioner, choose_methods, reaction_matrix
@@ -21,8 +21,11 @@ from amrmg.operators.linearisation import evaluate_reactions, set_velocities
 from amrmg.operators.system import SystemOperator
 from amrmg.options import Options
 from amrmg.parallel.compilation import load_kernels
-from amrmg.solvers import stopping
-from amrmg.solvers.krylov import Accelerator
+from amrmg.solvers.iteration import Cycling, Target
+from amrmg.solvers.krylov import CellVectors
+from amrmg.solvers.linear_cycles import scale_for
+from amrmg.solvers.record import Change
+from amrmg.solvers.stopping import EPSILON
 
 # The relative step of a directional difference, and the relative correction at which its rounding takes over.
 _DIFFERENCE_STEP = 1e-7
@@ -31,7 +34,7 @@ _NEARLY_SETTLED = 1e-3
 _PRECONDITIONERS_KEPT = 2
 
 
-class Jacobian:
+class Jacobian(Cycling[Target]):
     """The caller fills `right_side`; `solve` leaves the answer in `solution`.
 
     Cycles run on the symbolic Jacobian. Where that leaves something out, the residual that they correct takes its
@@ -58,6 +61,7 @@ class Jacobian:
         self._point: tuple[State, State] | None = None
         self.preconditioner: Preconditioner
         self.compile_seconds = 0.0
+        self._scale = 1.0  # the cycle's levels hold this times the residual
 
     def update(self, residual: State, *, assemble: bool = True) -> None:
         """Linearise at the state whose residual has just been computed."""
@@ -109,11 +113,11 @@ class Jacobian:
 
     def _choose_preconditioner(self) -> None:
         self._traits = self._examine()
-        methods, key = choose_methods(self.options, self._traits, self.state.storage.layouts)
+        methods, key = choose_methods(self.options, self._traits, self.state.storage.layouts, self.system.is_local)
         if key not in self._known:
             groups = {group for method in methods for group in method.kernel_groups}
             groups |= {"coupling", "residual"} if len(methods) > 1 else set()
-            self.compile_seconds += load_kernels(self.comm, sorted(groups))
+            self.compile_seconds += load_kernels(self.comm, sorted(groups), [methods[0].dtype])
             self._known = dict(list(self._known.items())[1 - _PRECONDITIONERS_KEPT :])
             self._known[key] = Preconditioner(self.system, self.operators, self._reactions, methods, self.state.profile)
         self.preconditioner = self._known[key] = self._known.pop(key)
@@ -127,7 +131,7 @@ class Jacobian:
             return np.array([largest_magnitude(each.storage.levels, arrays) for each, arrays in pairs])
         return largest_magnitudes(self.storages, state)
 
-    def _exact_residual(self, out: State) -> Doubles:
+    def _exact_residual(self, out: Sequence[Sequence[Reals]]) -> Doubles:
         count, profile = len(self.operators), self.state.profile
         if count > 1:
             for depth, (couplings, _) in enumerate(self._reactions):
@@ -135,7 +139,7 @@ class Jacobian:
                 subtract_coupled(count, couplings, np.ones(count), *arrays)
         return self.comm.maxima(
             [
-                composite_residual(operator.levels, part, 1.0, profile)
+                composite_residual(operator.levels, part, self._scale, profile)
                 for operator, part in zip(self.operators, out, strict=True)
             ]
         )
@@ -147,10 +151,8 @@ class Jacobian:
         scales = self.sizes(point)
         relative = np.max(sizes / np.where(scales > 0, scales, np.where(sizes > 0, sizes, 1)))
         step = math.ldexp(1.0, math.frexp(_DIFFERENCE_STEP / (relative or 1))[1])
-        for composite, at, direction in zip(self.state.composites, point, self.solution, strict=True):
-            for level, array, change in zip(composite.levels, at, direction, strict=True):
-                level.u[:] = array
-                level.add(change, step)
+        assign(self.state.u, point)
+        self.state.add(self.solution, step)
         self.state.residual(out)
         for parts in zip(out, residual, self.right_side, strict=True):
             for array, before, wanted in zip(*parts, strict=True):
@@ -158,53 +160,49 @@ class Jacobian:
                 array /= step
                 array += wanted
         diagonals = np.array([traits.largest_diagonal(self.storages[-1].layout.grid) for traits in self._traits])
-        return self.sizes(out), stopping.EPSILON * scales * diagonals / step
+        return self.sizes(out), EPSILON * scales * diagonals / step
 
-    def solve(self, wanted: Sequence[float] | Doubles, most_cycles: int, *, fixed: bool = False) -> int:
-        """Cycle until each unknown's residual is as small as `wanted`, and return the count. Changes the state's u.
+    def _rescale(self, norms: Doubles) -> None:
+        self._scale = scale_for(norms[0]) if self.preconditioner.is_single else 1.0
 
-        With `fixed`, exactly `most_cycles` plain cycles are run.
-        """
-        preconditioner, krylov = self.preconditioner, self.options.krylov
-        multigrids = preconditioner.multigrids
-        levels = [level for multigrid in multigrids for level in multigrid.levels]
-        residuals = [[level.r for level in each.levels] for each in multigrids]
-        corrections = [[level.e for level in each.levels] for each in multigrids]
-        assign(residuals, self.right_side)
+    def solve(self, target: Target) -> Target:
+        """Cycle from zero until the target is met. Unless the system is local, this changes the state's u."""
+        multigrids, self._target = self.preconditioner.multigrids, target
+        self._levels = [multigrid.levels for multigrid in multigrids]
+        self._rescale(self.sizes(self.right_side) if self.preconditioner.is_single else np.ones(1))
+        for levels, arrays in zip(self._levels, self.right_side, strict=True):
+            for level, array in zip(levels, arrays, strict=True):
+                np.multiply(array, self._scale, out=level.r)
         for whole, _ in self._solution:
             whole.fill(0)
-        accelerated = krylov == "gmres" or (
-            krylov == "auto" and not fixed and (multigrids[0].method.accelerated or not self.system.is_local)
-        )
-        accelerator = Accelerator([level.operator for level in levels]) if accelerated else None
-        excess = [math.inf]
-        for cycle in range(1, most_cycles + 1):
-            preconditioner.cycle.visit(len(preconditioner.cycle.steps) - 1)
-            for level in levels:
-                level.e *= 1 / level.unit
-                level.operator.add(level.e, 1.0)
-            if accelerator:
-                accelerator.improve([level.e for level in levels], 1.0)
-            if cycle == most_cycles:
-                break
-            if self.system.is_local:
-                norms = self._exact_residual(residuals)
-            else:
-                sizes, changes = self.sizes(self.solution), self.sizes(corrections)
-                if not fixed and (changes <= _SETTLED * sizes).all():
-                    break
-                norms, noise = self._differenced_residual(residuals, sizes)
-                # Where rounding hides the residual, as in a nearly singular problem, only Newton's own can tell more.
-                is_near = not multigrids[0].method.accelerated or (changes <= _NEARLY_SETTLED * sizes).all()
-                if not fixed and is_near and (norms <= np.maximum(noise, wanted)).all():
-                    break
-            excess.append(float(np.max(norms / np.maximum(wanted, np.finfo(np.float64).tiny))))
-            if not fixed and (excess[-1] <= 1 or stopping.has_stalled(excess) or self._at_floor(excess, corrections)):
-                break
-            if accelerator is None and krylov == "auto" and not fixed and stopping.is_slow(excess):
-                accelerator = Accelerator([level.operator for level in levels])
-        return cycle
+        will_be_slow = multigrids[0].method.accelerated or not self.system.is_local
+        self.begin(target.krylov(self.options.krylov), will_be_slow=will_be_slow)
+        return target.pursue(self, self.solution, self.sizes)
 
-    def _at_floor(self, excess: Sequence[float], corrections: State) -> bool:
-        slow = len(excess) > 2 and excess[-1] > excess[-2] / 2
-        return slow and bool((self.sizes(corrections) <= _SETTLED**2 * 10 * self.sizes(self.solution)).all())
+    def vectors(self) -> CellVectors:
+        return CellVectors([level for operator in self.operators for level in operator.levels])
+
+    def take_cycle(self) -> Change:
+        cycle, unit = self.preconditioner.cycle, self._levels[0][0].unit
+        cycle.visit(len(cycle.steps) - 1)
+        self._change = Change([[level.e for level in levels] for levels in self._levels], 1 / self._scale / unit)
+        for levels in self._levels:
+            for level in levels:
+                if level.unit != unit:
+                    level.e *= unit / level.unit
+                level.operator.add(level.e, self._change.factor)
+        return self._change
+
+    def residual(self) -> Doubles:
+        """Zero where rounding hides it, as in a nearly singular problem: only Newton's own residual can tell more."""
+        target, residuals = self._target, [[level.r for level in levels] for levels in self._levels]
+        if self.system.is_local:
+            if len(target.norms):
+                self._rescale(target.norms)
+            return self._exact_residual(residuals)
+        sizes, changes = self.sizes(self.solution), self._change.sizes(self.sizes)
+        if not target.fixed and (changes <= _SETTLED * sizes).all():
+            return np.zeros(len(sizes))
+        norms, noise = self._differenced_residual(residuals, sizes)
+        is_near = not self.preconditioner.multigrids[0].method.accelerated or (changes <= _NEARLY_SETTLED * sizes).all()
+        return np.zeros(len(sizes)) if is_near and (norms <= np.maximum(noise, target.wanted)).all() else norms
