@@ -133,7 +133,6 @@ def test_fields_are_refused_where_they_make_no_sense():
     on_cells, on_faces = cells(mesh, quadratic), faces(mesh, lambda *_: 1)
     for terms, message in [
         ({"reaction": on_faces}, "needs a Field and not a FaceField"),
-        ({"diffusion": on_faces, "source": "-u**3"}, "only in one steady linear equation"),
         ({"boundary": Robin(on_cells, 1)}, "cannot depend on a field"),
         ({"diffusion": faces(host_mesh(), quadratic)}, "must live on the mesh"),
         ({"diffusion": faces(mesh, lambda x, _: 0.5 - x)}, "must not be negative"),

@@ -158,7 +158,6 @@ def test_second_order_services_are_refused():
     mesh = square(8)
     solver, faces = Solver(Equation(boundary=Dirichlet(0)), mesh, order=4), amrmg.FaceField(mesh)
     for name, arguments in {
-        "fluxes": [Field(mesh)],
         "project": [faces],
         "linear_operator": [],
         "preconditioner": [],

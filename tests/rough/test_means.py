@@ -8,14 +8,14 @@ import pytest
 from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Neumann, ResultWarning, solve
 from amrmg.equations.terms import check_equation
 from amrmg.fields.field import contents
-from amrmg.operators.sampling import sample_cells
+from amrmg.operators.pointwise import Pointwise
 
 
 def sampled(text, cells, **arguments):
     mesh = Hierarchy((0,) * len(cells), (1,) * len(cells), cells, **arguments)
     field, term = Field(mesh), check_equation(Equation(source=text, boundary=Dirichlet(0)), mesh.domain).source
     storage, arrays = contents(field)
-    sample_cells(term, storage.layouts[0], arrays[0])
+    Pointwise(storage.levels[0]).means([term], {}, [arrays[0]])
     values, points = np.empty((2, *cells))
     for patch in mesh.levels[0].patches:
         place = tuple(slice(low, high + 1) for low, high in zip(patch.box.lo, patch.box.hi, strict=True))

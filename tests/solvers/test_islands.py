@@ -43,7 +43,7 @@ def test_the_islands_are_the_connected_parts_of_the_gas(cells):
     terms = check_equation(equation, mesh.domain)
     load_kernels(mesh.comm, ["core", "islands"])
     operator = CompositeOperator(storage_of(mesh, 1), 1)
-    operator.set_fields(terms.scope.fields, diffusing=set(terms.scope.fields))
+    operator.set_fields(terms.scope.fields, terms.diffusion)
     operator.set_coefficients(terms)
     sizes = np.bincount(ndimage.label(gas)[0].ravel())[1:]
     assert sorted(find_islands(operator.levels[0], 1).sizes) == sorted(sizes[sizes > 1])

@@ -27,7 +27,7 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.operators.sampling import sample_cells
+from amrmg.operators.pointwise import Pointwise
 from amrmg.solvers.result import Result
 
 Arrays = list[Doubles]
@@ -154,8 +154,8 @@ class Estimator:
             return None
         arrays = [layout.zeros() for layout in storage.layouts]
         with storage.comm.together():
-            for layout, array in zip(storage.layouts, arrays, strict=True):
-                sample_cells(self.weight, layout, array)
+            for level, array in zip(storage.levels, arrays, strict=True):
+                Pointwise(level).means([self.weight], {}, [array])
         largest = largest_magnitude(storage.levels, arrays)
         if largest == 0:
             raise InputError(f"{self.weight.name} is zero in every cell; it must be positive where errors matter")

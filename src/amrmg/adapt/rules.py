@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from amrmg.adapt.problem import Fields
 from amrmg.equations.terms import Term
+from amrmg.fields.chunks import BoxChunk, box_chunks
 from amrmg.fields.field import contents
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import ON_LEVEL, UNCOVERED
-from amrmg.operators.sampling import chunk_centres
 
 
 def tags_by_rule(rule: Term, fields: Fields, storage: Storage) -> list[NDArray[np.bool_]]:
@@ -27,30 +27,25 @@ def tags_by_rule(rule: Term, fields: Fields, storage: Storage) -> list[NDArray[n
         for number, level in enumerate(next(iter(sources.values()))[0].levels):
             values = {name: (theirs.levels[number], arrays[number]) for name, (theirs, arrays) in sources.items()}
             target = storage.layouts[number]
-            for block, box in level.layout.chunks():
-                true = rule.at(chunk_centres(level.layout.grid, box), _given(rule, values, block, box)) != 0
-                k, j, i = np.nonzero(true & (level.layout.view(level.flags, block, box) == UNCOVERED))
-                cells = (np.column_stack([i, j, k]) + box[0]) // (level.layout.grid.shape // target.grid.shape)
-                tags[number][target.address(np.full(len(cells), block), cells)] = True
+            for chunk in box_chunks(level.layout):
+                true = rule.at(chunk.points, _given(rule, values, chunk)) != 0
+                k, j, i = np.nonzero(true & (chunk.read(level.flags) == UNCOVERED))
+                cells = (np.column_stack([i, j, k]) + chunk.box[0]) // (level.layout.grid.shape // target.grid.shape)
+                tags[number][target.address(np.full(len(cells), chunk.block), cells)] = True
     return tags
 
 
-def _given(
-    rule: Term, values: dict[str, tuple[LevelStorage, Doubles]], block: int, box: NDArray[np.int64]
-) -> dict[str, Floats]:
-    given = {name: level.layout.view(u, block, box) for name, (level, u) in values.items()}
+def _given(rule: Term, values: dict[str, tuple[LevelStorage, Doubles]], chunk: BoxChunk) -> dict[str, Floats]:
+    given = {name: chunk.within(level.layout).read(u) for name, (level, u) in values.items()}
     for gradient, (name, axis) in rule.scope.gradients.items():
         if gradient in rule.needs:
-            given[gradient] = _derivative(*values[name], block, box, axis)
+            level, u = values[name]
+            given[gradient] = _derivative(level, u, chunk.within(level.layout), axis)
     return given
 
 
-def _derivative(level: LevelStorage, u: Doubles, block: int, box: NDArray[np.int64], axis: int) -> Floats:
+def _derivative(level: LevelStorage, u: Doubles, chunk: BoxChunk, axis: int) -> Floats:
     """Central, or one-sided at the edge of the level."""
-    layout, step = level.layout, np.eye(3, dtype=np.int64)[axis]
-    known = [layout.view(level.flags, block, box + sign * step) & ON_LEVEL != 0 for sign in (-1, 1)]
-    below, above = (
-        np.where(is_known, layout.view(u, block, box + sign * step), layout.view(u, block, box))
-        for sign, is_known in zip((-1, 1), known, strict=True)
-    )
-    return np.asarray((above - below) / (np.where(known[0] & known[1], 2, 1) * layout.grid.spacing[axis]))
+    known = {shift: chunk.read(level.flags, axis, shift) & ON_LEVEL != 0 for shift in (-1, 1)}
+    below, above = (np.where(known[shift], chunk.read(u, axis, shift), chunk.read(u)) for shift in known)
+    return np.asarray((above - below) / (np.where(known[-1] & known[1], 2, 1) * level.layout.grid.spacing[axis]))

@@ -14,6 +14,7 @@ import numpy as np
 
 from amrmg.equations.terms import Terms
 from amrmg.errors import InputError
+from amrmg.fields.chunks import box_chunks
 from amrmg.fields.faces import FaceField, average_faces_down, components
 from amrmg.fields.field import Field, contents
 from amrmg.fields.grid import Floats
@@ -86,16 +87,16 @@ def _spread(
     )
     plan.run(values, fetched)
     plan.run(pad(np.ones(source.size)), is_known)
-    for block, box in target.chunks(face_axis):
-        parents = [np.arange(*box[:, axis]) // factor[axis] for axis in range(3)]
+    for chunk in box_chunks(target, face_axis):
+        block, parents = chunk.block, [chunk.index(axis).ravel() // factor[axis] for axis in range(3)]
         lower, known = (_taken(footprint, array, block, parents) for array in (fetched, is_known))
         if face_axis is not None:
-            steps = np.arange(*box[:, face_axis]) % factor[face_axis]
+            steps = chunk.index(face_axis).ravel() % factor[face_axis]
             parents[face_axis] = parents[face_axis] + (steps > 0)
             upper, also_known = (_taken(footprint, array, block, parents) for array in (fetched, is_known))
             share = (steps / factor[face_axis]).reshape((-1,) + (1,) * face_axis)
             lower, known = _between(lower, upper, share, harmonic), known * also_known
-        np.copyto(target.view(out, block, box), lower, where=known > 0)
+        np.copyto(chunk.read(out), lower, where=known > 0)
 
 
 def _taken(layout: Layout, array: Doubles, block: int, indices: Sequence[Any]) -> Floats:

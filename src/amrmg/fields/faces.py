@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.errors import InputError
+from amrmg.fields.chunks import box_chunks
 from amrmg.fields.field import Field, contents, patch_view
 from amrmg.fields.host_arrays import copy_host_arrays
 from amrmg.fields.layout import Layout
@@ -59,15 +60,26 @@ class FaceField:
         return result
 
 
+def face_key(name: str, axis: int) -> str:
+    """What one component of a FaceField is called among a level's given arrays."""
+    return f"{name}, axis {axis}"
+
+
+def face_axis_of(key: str) -> int | None:
+    """The reverse of `face_key`; None for an array of cells."""
+    name, _, axis = key.rpartition(", axis ")
+    return int(axis) if name else None
+
+
 def value_range(field: Field | FaceField) -> tuple[float, float]:
     """The least and the greatest value. Collective."""
     if isinstance(field, Field):
         return field.min(), field.max()
     parts = [
-        layout.view(array, block, box)
+        chunk.read(array)
         for axis, arrays in enumerate(field._components)
         for layout, array in zip(field._storage.layouts, arrays, strict=True)
-        for block, box in layout.chunks(axis)
+        for chunk in box_chunks(layout, axis)
     ]
     lowest, most = field.mesh.comm.maxima(
         [max((np.max(sign * part) for part in parts), default=-np.inf) for sign in (-1, 1)]
@@ -87,10 +99,8 @@ def average_faces_down(storage: Storage, by_axis: Sequence[Sequence[Doubles]]) -
 
 
 def add_divergence(layout: Layout, faces: Sequence[Doubles], out: Doubles, factor: float) -> None:
-    for block, box in layout.chunks():
-        cells = layout.view(out, block, box)
+    for chunk in box_chunks(layout):
+        cells = chunk.read(out)
         for axis, values in enumerate(faces):
-            index = np.arange(*box[:, axis]).reshape((-1,) + (1,) * axis)
-            lower_area, upper_area, volume = layout.grid.measures(axis, index)
-            lower, upper = (layout.view(values, block, box + shift * (np.arange(3) == axis)) for shift in (0, 1))
-            cells += (upper_area * upper - lower_area * lower) * (factor / volume)
+            lower_area, upper_area, volume = layout.grid.measures(axis, chunk.index(axis))
+            cells += (upper_area * chunk.read(values, axis, 1) - lower_area * chunk.read(values)) * (factor / volume)

@@ -6,7 +6,7 @@ ghost cells around it. Kernels see blocks, not patches, so small patches cost li
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -34,7 +34,6 @@ from amrmg.parallel.communicator import Communicator
 
 _ALIGNED_FROM = 3 * LANES  # shorter rows would waste too much memory on padding
 _CACHE_LINE_CELLS = 8  # in float64; aligning float32 rows too would cost a twentieth more memory
-_CHUNK_CELLS = 1 << 15  # keeps the temporaries of an expression in cache
 _CELLS_PER_THREAD = 1 << 16  # less work than this does not pay for waking a thread
 
 
@@ -60,7 +59,8 @@ class Layout:
         self.blocks = blocks = np.empty((len(own), BLOCK_COLUMNS), dtype=np.int64)
         blocks[:, STRIDE] = 1
         blocks[:, STRIDE + 1 : STRIDE + 3] = shapes[:, :2].cumprod(axis=1) * grid.used[1:]
-        blocks[:, ORIGIN] = sizes.cumsum() - sizes + LANES + blocks[:, STRIDE + 1 : STRIDE + 3] @ self.ghosts[1:]
+        self._starts = sizes.cumsum() - sizes
+        blocks[:, ORIGIN] = self._starts + LANES + blocks[:, STRIDE + 1 : STRIDE + 3] @ self.ghosts[1:]
         blocks[:, EXTENT : EXTENT + 3] = sides
         blocks[:, START : START + 3] = own[:, 0]
         blocks[:, SLOT : SLOT + 3] = (sides.T.cumsum() - sides.T.ravel()).reshape(3, -1).T
@@ -95,6 +95,18 @@ class Layout:
             )
         return result
 
+    def block_at(self, addresses: Indices) -> Indices:
+        """The rows of `blocks` that hold these addresses."""
+        return self._starts.searchsorted(addresses, side="right") - 1
+
+    def index_at(self, addresses: Indices, axis: int) -> Indices:
+        """The reverse of `address` along one axis, for cells and for the faces above the last."""
+        block = self.block_at(addresses)
+        offset = addresses - self.blocks[:, ORIGIN].take(block)
+        if axis + 1 < self.grid.dimension:
+            offset %= self.blocks[:, STRIDE + axis + 1].take(block)
+        return offset // self.blocks[:, STRIDE + axis].take(block) + self.blocks[:, START + axis].take(block)
+
     def view(self, array: NDArray[Any], block: int, box: NDArray[np.int64]) -> NDArray[Any]:
         """The cells of `box` in one block, indexed [k, j, i]."""
         row = self.blocks[block].tolist()
@@ -105,21 +117,6 @@ class Layout:
         return np.ndarray(
             (k_stop - k, j_stop - j, i_stop - i), array.dtype, array.data, first * size, (sz * size, sy * size, size)
         )
-
-    def chunks(self, face_axis: int | None = None) -> Iterator[tuple[int, NDArray[np.int64]]]:
-        """Each block in boxes of modest size; with `face_axis`, its faces normal to that axis instead."""
-        for block, box in enumerate(self.own_boxes.tolist()):
-            (i, j, k), stop = box
-            if face_axis is not None:
-                stop[face_axis] += 1
-            width = min(stop[0] - i, _CHUNK_CELLS)
-            height = min(stop[1] - j, _CHUNK_CELLS // width)
-            depth = _CHUNK_CELLS // (width * height)
-            for z in range(k, stop[2], depth):
-                for y in range(j, stop[1], height):
-                    for x in range(i, stop[0], width):
-                        ends = min(x + width, stop[0]), min(y + height, stop[1]), min(z + depth, stop[2])
-                        yield block, np.array([(x, y, z), ends])
 
     @cached_property
     def slots(self) -> list[tuple[Indices, Indices]]:

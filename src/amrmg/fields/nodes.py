@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.fields.chunks import box_chunks
 from amrmg.fields.grid import Grid
 from amrmg.fields.layout import Layout
 from amrmg.fields.level_storage import LevelStorage
@@ -33,20 +34,18 @@ def cell_means(layout: Layout, array: Doubles) -> Doubles:
     if len(shifts) == 1:
         return array
     means = layout.zeros()
-    for block, box in layout.chunks():
-        layout.view(means, block, box)[...] = sum(layout.view(array, block, box + each) for each in shifts) / len(
-            shifts
-        )
+    for chunk in box_chunks(layout):
+        chunk.write(means, sum(chunk.shifted(each).read(array) for each in shifts) / len(shifts))
     return means
 
 
 def uncovered_extreme(level: LevelStorage, array: Doubles, sign: float) -> float:
     """The largest of sign*value at the corners of this rank's uncovered cells."""
     layout, found = level.layout, [-np.inf]
-    for block, box in layout.chunks():
-        counted = layout.view(level.flags, block, box) == UNCOVERED
+    for chunk in box_chunks(layout):
+        counted = chunk.read(level.flags) == UNCOVERED
         for shift in corners(layout.grid):
-            found.append(np.max(sign * layout.view(array, block, box + shift), where=counted, initial=-np.inf))
+            found.append(np.max(sign * chunk.shifted(shift).read(array), where=counted, initial=-np.inf))
     return float(np.max(found))
 
 

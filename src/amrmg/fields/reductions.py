@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from amrmg.fields.chunks import box_chunks
 from amrmg.fields.layout import Layout
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.kernels.compiled import Doubles, Reals
@@ -88,11 +89,10 @@ def worst_place(levels: Sequence[LevelStorage], arrays: Sequence[Reals]) -> str:
     """In words, the uncovered cell whose value is NaN or largest in size."""
     found = [(-1.0, 0, (0, 0, 0))]
     for number, (level, array) in enumerate(zip(levels, arrays, strict=True)):
-        layout = level.layout
-        for block, box in layout.chunks():
-            sizes = np.nan_to_num(abs(layout.view(array, block, box)), nan=np.inf, posinf=np.inf)
-            sizes[layout.view(level.flags, block, box) != UNCOVERED] = -1
-            i, j, k = (box[0] + np.unravel_index(sizes.argmax(), sizes.shape)[::-1]).tolist()
+        for chunk in box_chunks(level.layout):
+            sizes = np.nan_to_num(abs(chunk.read(array)), nan=np.inf, posinf=np.inf)
+            sizes[chunk.read(level.flags) != UNCOVERED] = -1
+            i, j, k = (chunk.box[0] + np.unravel_index(sizes.argmax(), sizes.shape)[::-1]).tolist()
             found.append((float(sizes.max()), -number, (-k, -j, -i)))
     _, number, cell = max(levels[0].layout.comm.allgather(max(found)))
     grid = levels[-number].layout.grid

@@ -17,16 +17,17 @@ _MULTIPLIERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB13311
 
 def checksum(field: Field) -> str:
     """The sum modulo 2^64 of each value's mixed bits, times an odd number that depends on its cell. Collective."""
-    from amrmg.fields.field import contents  # loads Numba, which the command line puts off
+    from amrmg.fields.chunks import box_chunks  # loads Numba, which the command line puts off
+    from amrmg.fields.field import contents
     from amrmg.fields.nodes import corners
 
     storage, arrays = contents(field)
     total = np.zeros(1, dtype=np.uint64)
     for level, (layout, array) in enumerate(zip(storage.layouts, arrays, strict=True)):
-        for block, box in ((block, box + shift) for block, box in layout.chunks() for shift in corners(layout.grid)):
-            bits = layout.view(array, block, box).view(np.uint64)
+        for chunk in (each.shifted(shift) for each in box_chunks(layout) for shift in corners(layout.grid)):
+            bits = chunk.read(array).view(np.uint64)
             x, y, z = (
-                (np.arange(*box[:, axis], dtype=np.uint64) * 2 + (2 * level + 1)) * _MULTIPLIERS[axis]
+                (np.arange(*chunk.box[:, axis], dtype=np.uint64) * 2 + (2 * level + 1)) * _MULTIPLIERS[axis]
                 for axis in range(3)
             )
             total += z @ ((bits ^ bits >> np.uint64(32)) @ x @ y)

@@ -8,6 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
+from amrmg.fields.chunks import box_chunks
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
 from amrmg.fields.reductions import is_uniform, uniform
@@ -80,8 +81,8 @@ def _chunks(layout: Layout, arrays: Sequence[Doubles], face_axis: int | None = N
     if all(map(is_uniform, arrays)):
         yield [array[:1] for array in arrays]
         return
-    for block, box in layout.chunks(face_axis):
-        yield [array[:1] if is_uniform(array) else layout.view(array, block, box) for array in arrays]
+    for chunk in box_chunks(layout, face_axis):
+        yield [array[:1] if is_uniform(array) else chunk.read(array) for array in arrays]
 
 
 def _widen(bounds: Floats, values: Floats) -> None:

@@ -9,13 +9,12 @@ from itertools import pairwise
 from amrmg.equations.terms import Term, Terms
 from amrmg.errors import InputError
 from amrmg.fields.activity import extend_into_inactive
-from amrmg.fields.faces import FaceField
+from amrmg.fields.faces import FaceField, face_key
 from amrmg.fields.field import Field, copy_values
 from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.operators.given import take_cells, take_faces
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.sampling import face_key
 from amrmg.parallel.profile import Profile
 
 

@@ -11,7 +11,7 @@ from amrmg.fields.activity import active_volume, remove_means
 from amrmg.fields.field import Field, contents
 from amrmg.fields.reductions import domain_volume, integral, largest_magnitude
 from amrmg.operators.composite import field_arrays
-from amrmg.operators.sampling import cell_values
+from amrmg.operators.pointwise import Pointwise
 
 
 def exact_errors(values: Field, exact: Term, up_to_a_constant: bool) -> tuple[float, float]:
@@ -23,9 +23,10 @@ def exact_errors(values: Field, exact: Term, up_to_a_constant: bool) -> tuple[fl
     with storage.comm.together():
         used = {name: field for name, field in exact.scope.fields.items() if name in exact.needs}
         fields = {name: field_arrays(field, storage) for name, field in used.items() if isinstance(field, Field)}
-        for number, (layout, array) in enumerate(zip(storage.layouts, arrays, strict=True)):
-            for block, box, truth in cell_values(exact, layout, {name: each[number] for name, each in fields.items()}):
-                layout.view(array, block, box)[...] -= truth
+        for number, (level, array) in enumerate(zip(storage.levels, arrays, strict=True)):
+            given = {name: each[number] for name, each in fields.items()}
+            for chunk, truth in Pointwise(level).in_chunks(exact, given):
+                chunk.write(array, chunk.read(array) - truth)
     if up_to_a_constant:
         remove_means(storage, arrays)
     largest = largest_magnitude(storage.levels, arrays)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from amrmg.fields.faces import FaceField, average_faces_down, components
+from amrmg.fields.faces import FaceField, average_faces_down, components, face_key
 from amrmg.fields.field import Field, contents, copy_level, copy_values
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.sampling import face_key
 
 
 def _kept(levels: Sequence[LevelOperator], key: str) -> list[Doubles]:

@@ -20,12 +20,12 @@ from amrmg.equations.term import Term
 from amrmg.equations.terms import Terms
 from amrmg.expressions import Expression, differentiate, variable
 from amrmg.expressions.expression import apply
+from amrmg.fields.chunks import ListedChunk
+from amrmg.fields.faces import face_key
 from amrmg.fields.grid import Floats
 from amrmg.geometry.side import sides_across
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.pointwise import Pointwise
-from amrmg.operators.sampling import face_key
 
 _RESOLVED = 1e-12  # a difference below this part of the values is rounding
 _MOST_BEND = 4.0
@@ -96,12 +96,12 @@ def _outer_values(operator: LevelOperator, axis: int) -> Iterator[tuple[slice, N
             yield span, is_held, np.where(is_held, sides.outside[span] / np.where(is_held, value, 1.0), halfway)
 
 
-def face_values(name: str, operator: LevelOperator, faces: Pointwise) -> dict[str, Doubles]:
+def face_values(name: str, operator: LevelOperator, faces: ListedChunk) -> dict[str, Doubles]:
     """One unknown on the faces across an axis and on either side, as `Pointwise` looks them up. Needs the ghosts."""
     axis, sides, u = faces.face_axis, operator.sides, operator.u
     assert axis is not None
     below, above = np.zeros_like(u), u.copy()
-    below[faces.addresses] = u[faces.addresses - faces.steps[axis]]
+    faces.write(below, faces.read(u, axis, -1))
     on_face = below / 2 + above / 2
     for span, is_held, outer in _outer_values(operator, axis):
         at = sides.faces[span]
@@ -113,7 +113,7 @@ def face_values(name: str, operator: LevelOperator, faces: Pointwise) -> dict[st
 
 
 def find_bends(
-    term: Term, unknown: str, operator: LevelOperator, faces: Pointwise, arrays: Mapping[str, Doubles], bends: Floats
+    term: Term, unknown: str, operator: LevelOperator, faces: ListedChunk, arrays: Mapping[str, Doubles], bends: Floats
 ) -> None:
     """For the sides across an axis, set `bends` to the mean diffusion between the two cells inside over the face's own.
 

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from amrmg.equations.terms import Term, Terms, Wall
+from amrmg.fields.faces import face_key
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.reductions import is_uniform, uniform
@@ -21,15 +22,9 @@ from amrmg.kernels.tables import ON_LEVEL, OWN, SHADED, UNCOVERED
 from amrmg.kernels.vectors import add_scaled
 from amrmg.operators.convection import Convection
 from amrmg.operators.interface import Interface
-from amrmg.operators.sampling import face_key, fields_for, sample_cells, sample_faces
-from amrmg.operators.seals import seal_open_faces
+from amrmg.operators.pointwise import Pointwise
 from amrmg.operators.sides import Sides
 from amrmg.parallel.threads import run_shares
-from amrmg.rough.averages import jump_sets
-from amrmg.rough.fins import move_fins
-from amrmg.rough.means import average_jumps
-from amrmg.rough.series import average_diffusion
-from amrmg.rough.stranded import move_stranded_shares
 
 
 def _conductances(grid: Grid, upper: int, axis: int, index: Indices) -> Floats:
@@ -81,20 +76,16 @@ class LevelOperator:
         )
         for axis, (term, array) in enumerate(zip(terms, (x, y, z), strict=False)):
             if sample and not is_uniform(array) and not term.follows_unknowns:
-                sample_faces(term, self.layout, axis, array, self.given, harmonic=harmonic)
-                fields = fields_for(term, self.given, axis)
-                if not harmonic:
-                    average_jumps(term, self.layout, axis, array, fields)
-                elif jump_sets(term):
-                    average_diffusion(term, self.layout, axis, self.sides.reach(axis), array, fields)
-                    move_fins(term, self.storage, axis, array, fields)
-                    seal_open_faces(term, self.sides, axis, array)
+                faces = Pointwise(self.storage, axis)
+                if harmonic:
+                    faces.diffusion(term, self.given, array, self.sides)
+                else:
+                    faces.means([term], self.given, [array])
         return x, y, z
 
     def sample(self, term: Term, diffusion: Sequence[Term], array: Doubles) -> None:
-        """A source, reaction or capacity of the equation with this diffusion."""
-        sample_cells(term, self.layout, array, self.given)
-        move_stranded_shares(term, diffusion, self.storage, array, fields_for(term, self.given, None))
+        """A source, reaction or capacity of the equation with this diffusion; or with none, a first guess."""
+        Pointwise(self.storage).means([term], self.given, [array], [diffusion])
 
     def set_coefficients(self, terms: Terms, *, sample: bool = True) -> None:
         """Terms that follow the unknowns only get their storage. Without `sample`, so do all that vary."""

@@ -22,7 +22,7 @@ Reactions = Sequence[Sequence[Doubles | None]]
 
 def evaluate_reactions(state: SystemLevel, operators: Sequence[LevelOperator], couplings: Reactions) -> None:
     """The part that does not communicate. Follows a residual of `state`."""
-    system, arrays = state.system, state.arrays
+    system = state.system
     targets = [list(row) for row in couplings]
     for number, (operator, terms) in enumerate(zip(operators, system.linearised_equations, strict=True)):
         own = state.operators[number]
@@ -37,7 +37,7 @@ def evaluate_reactions(state: SystemLevel, operators: Sequence[LevelOperator], c
         for term, array in zip(terms, row, strict=True)
         if array is not None
     ]
-    state.cells.evaluate([term for term, _ in wanted], arrays, [array for _, array in wanted])
+    state.means([term for term, _ in wanted], [array for _, array in wanted])
     if not system.is_local:
         for number, operator in enumerate(operators):
             _add_stretching(state, number, operator.reaction)
@@ -52,9 +52,9 @@ def _add_stretching(state: SystemLevel, number: int, reaction: Doubles) -> None:
     slopes = state.system.velocity_slopes[number]
     if any(slope.form.constant != 0 for slope in slopes):
         cells, values = state.cells, [state.layout.zeros() for _ in slopes]
-        cells.evaluate(slopes, state.arrays, values)
+        state.means(slopes, values)
         u = state.operators[number].u
-        parts = [array[cells.addresses] * cells.gradient(u, axis) for axis, array in enumerate(values)]
+        parts = [cells.read(array) * cells.gradient(u, axis) for axis, array in enumerate(values)]
         reaction[cells.addresses] += np.maximum(np.sum(parts, axis=0), 0)
 
 
@@ -87,10 +87,10 @@ def set_velocities(state: SystemLevel, operators: Sequence[LevelOperator]) -> No
             continue
         values = [state.layout.zeros() for _ in drifts]
         with state.layout.comm.together():
-            state.cells.evaluate(drifts, state.arrays, values)
+            state.means(drifts, values)
         for axis, (array, faces) in enumerate(zip(values, state.faces, strict=True)):
             own.extend(np.nan_to_num(array, copy=False, posinf=0, neginf=0))
-            speed = (array[faces.addresses] + array[faces.addresses - faces.steps[axis]]) / 2
+            speed = (faces.read(array) + faces.read(array, axis, -1)) / 2
             if own.convection:
                 given = own.convection.velocity[axis]
                 speed += given[0 if is_uniform(given) else faces.addresses]

@@ -1,166 +1,179 @@
-"""Evaluating terms that follow the unknowns, on all cells or faces of a level at once."""
+"""The one evaluator of terms on the cells or faces of a level."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from amrmg.equations.term import Term
-from amrmg.equations.terms import Terms
 from amrmg.expressions import evaluate_all
+from amrmg.fields.chunks import Chunk, ListedChunk, box_chunks
+from amrmg.fields.faces import face_key
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
-from amrmg.geometry.boxes import Indices, list_cells
+from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
-from amrmg.kernels.tables import STRIDE
-from amrmg.operators.sampling import face_key, harmonic_mean, nudged
+from amrmg.kernels.faces import harmonic_faces
+from amrmg.kernels.simd import pad
+from amrmg.kernels.tables import UNCOVERED
 from amrmg.operators.seals import seal_open_faces
 from amrmg.operators.sides import Sides
 from amrmg.rough.averages import Arguments, jump_sets
 from amrmg.rough.background import summands
 from amrmg.rough.fins import move_fins
-from amrmg.rough.frame import Mask
 from amrmg.rough.means import average_jumps
-from amrmg.rough.series import NO_REACH, average_diffusion
+from amrmg.rough.series import average_diffusion
 from amrmg.rough.stranded import move_stranded_shares
 
-_CHUNK = 1 << 14
+Given = Mapping[str, Doubles]  # the fields and unknowns that terms may need, in the level's layout
+
+
+def _variables(terms: Sequence[Term], given: Given, chunk: Chunk, side: int | None) -> dict[str, Floats]:
+    """On faces, position and fields are taken from the lower or upper `side`, if one is named."""
+    scope, face_axis, values = terms[0].scope, chunk.face_axis, {}
+    for name in frozenset().union(*(term.needs for term in terms)) - scope.scalars.keys():
+        if name in scope.axes:
+            values[name] = (chunk.points if side is None else chunk.points_beside[side])[scope.axes.index(name)]
+        elif name in scope.gradients:
+            unknown, axis = scope.gradients[name]
+            values[name] = chunk.gradient(given[unknown], axis)
+        elif face_axis is None:
+            values[name] = chunk.read(given[name])
+        elif (key := face_key(name, face_axis)) in given:
+            values[name] = chunk.read(given[key])
+        else:
+            pair = chunk.read(given[name], face_axis, -1), chunk.read(given[name])
+            values[name] = (pair[0] + pair[1]) / 2 if side is None or name in scope.unknowns else pair[side]
+    return values
+
+
+def _harmonic_mean(a: Floats, b: Floats) -> Floats:
+    total = a + b
+    return np.where(a == b, a, 2 * a * (b / np.where(total > 0, total, 1.0)))
 
 
 class Pointwise:
-    """The cells of a level, or with `face_axis` its faces normal to that axis, as flat lists."""
+    """With `face_axis`, on the faces normal to that axis.
 
-    def __init__(self, storage: LevelStorage, face_axis: int | None = None, system: Sequence[Terms] = ()) -> None:
-        self.storage, self.layout, self.face_axis = storage, storage.layout, face_axis
-        index, block = self._listed()
-        self.addresses = self.layout.address(block, index)
-        self._media = {f"equation.{terms.name}.": terms.diffusion for terms in system}  # by how its terms' names start
-        self._chunks = [slice(start, start + _CHUNK) for start in range(0, len(block), _CHUNK)]
+    Data are evaluated box by box, which takes no memory, and an impossible value raises an InputError. Terms
+    of an `iterate` are evaluated again and again, on lists that are kept, and may be impossible in passing.
+    """
 
-    def _listed(self) -> tuple[Indices, Indices]:
-        boxes = self.layout.own_boxes.copy()
-        if self.face_axis is not None:
-            boxes[:, 1, self.face_axis] += 1
-        return list_cells(boxes)
+    def __init__(self, storage: LevelStorage, face_axis: int | None = None, *, iterate: bool = False) -> None:
+        self.storage, self.layout, self.face_axis, self._is_iterate = storage, storage.layout, face_axis, iterate
 
     @cached_property
-    def points(self) -> list[Floats]:
-        grid, (index, _) = self.layout.grid, self._listed()
-        return [
-            (grid.faces if axis == self.face_axis else grid.centres)(axis, index[:, axis])
-            for axis in range(grid.dimension)
-        ]
+    def listed(self) -> ListedChunk:
+        return ListedChunk(self.layout, self.face_axis)
 
-    @cached_property
-    def steps(self) -> list[Indices]:
-        _, block = self._listed()
-        return [self.layout.blocks[block, STRIDE + axis] for axis in range(self.layout.grid.dimension)]
+    def _chunks(self) -> Iterable[Chunk]:
+        return self.listed.parts if self._is_iterate else box_chunks(self.layout, self.face_axis)
 
-    @cached_property
-    def _either_side(self) -> tuple[Floats, Floats]:
-        assert self.face_axis is not None
-        return nudged(self.layout.grid, self.face_axis, self._listed()[0][:, self.face_axis])
+    def _values(self, terms: Sequence[Term], given: Given, chunk: Chunk, side: int | None = None) -> list[Floats]:
+        forms, variables = [term.form for term in terms], _variables(terms, given, chunk, side)
+        found = evaluate_all(forms, terms[0].scope.with_functions(forms, variables, chunk.shape))
+        if self._is_iterate:
+            return found
+        return [term.checked(values, chunk.points) for term, values in zip(terms, found, strict=True)]
 
-    def gradient(self, values: Doubles, axis: int, chunk: slice | Indices = slice(None)) -> Floats:
-        at, step = self.addresses[chunk], self.steps[axis][chunk]
-        return np.asarray((values.take(at + step) - values.take(at - step)) / (2 * self.layout.grid.spacing[axis]))
-
-    def _variables(
-        self, terms: Sequence[Term], arrays: Mapping[str, Doubles], chunk: slice | Indices, side: int | None
-    ) -> dict[str, Floats]:
-        """On faces, position and fields are taken from the lower or upper `side`, if one is given."""
-        scope, at = terms[0].scope, self.addresses[chunk]
-        values = {}
-        for name in frozenset().union(*(term.needs for term in terms)) - scope.scalars.keys():
-            if name in scope.axes:
-                axis = scope.axes.index(name)
-                values[name] = (
-                    self.points[axis] if side is None or axis != self.face_axis else self._either_side[side]
-                )[chunk]
-            elif name in scope.gradients:
-                unknown, axis = scope.gradients[name]
-                values[name] = self.gradient(arrays[unknown], axis, chunk)
-            elif self.face_axis is None:
-                values[name] = arrays[name].take(at)
-            elif (key := face_key(name, self.face_axis)) in arrays:
-                values[name] = arrays[key].take(at)
-            else:
-                pair = arrays[name].take(at - self.steps[self.face_axis][chunk]), arrays[name].take(at)
-                values[name] = (pair[0] + pair[1]) / 2 if side is None or name in scope.unknowns else pair[side]
-        return values
-
-    def _values(
-        self, terms: Sequence[Term], arrays: Mapping[str, Doubles], chunk: slice, side: int | None = None
-    ) -> list[Floats]:
-        forms, values = [term.form for term in terms], self._variables(terms, arrays, chunk, side)
-        return evaluate_all(forms, terms[0].scope.with_functions(forms, values, self.addresses[chunk].shape))
-
-    def _are_walls(self, chosen: Indices) -> tuple[Mask, Mask]:
-        assert self.face_axis is not None
-        axis, domain = self.face_axis, self.layout.grid.domain
-        along, has_walls = self.points[axis][chosen], not domain.periodic[axis]
-        return (along == domain.lower[axis]) & has_walls, (along == domain.upper[axis]) & has_walls
-
-    def _arguments(self, term: Term, arrays: Mapping[str, Doubles]) -> Arguments:
+    def _arguments(self, term: Term, given: Given) -> Arguments:
         def arguments(addresses: Indices, steps: Indices, side: int | None) -> dict[str, Floats]:
-            chosen = self.addresses.searchsorted(addresses)
-            values = self._variables([term], arrays, chosen, side)
-            if side is not None:
+            chunk = ListedChunk(self.layout, self.face_axis, addresses)
+            values = _variables([term], given, chunk, side)
+            grid, axis = self.layout.grid, self.face_axis
+            if side is not None and axis is not None and not grid.is_periodic(axis):
                 # A layer at a wall may take a large step in the unknowns, so it has their mean over the half cell.
-                is_lower, is_upper = self._are_walls(chosen)
                 for name in values.keys() & set(term.scope.unknowns):
-                    halfway = (values[name] + arrays[name].take(addresses - steps * is_upper)) / 2
+                    is_lower, is_upper = chunk.index(axis) == 0, chunk.index(axis) == grid.shape[axis]
+                    halfway = (values[name] + given[name].take(addresses - steps * is_upper)) / 2
                     values[name] = np.where(is_lower | is_upper, halfway, values[name])
             return {name: array for name, array in values.items() if name not in term.axes}
 
         return arguments
 
-    def evaluate(self, terms: Sequence[Term], arrays: Mapping[str, Doubles], outs: Sequence[Doubles]) -> None:
-        """Like `evaluate_at_centres`, but with the mean over a cell or face in which a term jumps with position."""
-        cut = [(term, out) for term, out in zip(terms, outs, strict=True) if jump_sets(term)]
-        # Summands with no jumps are added last, so that they cost one evaluation in a cut cell too.
-        self.evaluate_at_centres([summands(term)[0] if jump_sets(term) else term for term in terms], arrays, outs)
-        for whole, out in cut:
-            term, rest = summands(whole)
-            average_jumps(term, self.layout, self.face_axis, out, arguments := self._arguments(term, arrays))
-            for prefix, diffusion in self._media.items():
-                if term.name.startswith(prefix):
-                    move_stranded_shares(term, diffusion, self.storage, out, arguments)
-            if rest.form.constant != 0:
-                for chunk in self._chunks:
-                    out[self.addresses[chunk]] += self._values([rest], arrays, chunk)[0]
+    def _of_face_fields(self, term: Term, given: Given, out: Doubles) -> bool:
+        """The short way for data that are a formula in FaceFields alone. False if they are not, or are at fault."""
+        if self._is_iterate or self.face_axis is None or term.needs != term.form.variables:
+            return False
+        keys = {name: face_key(name, self.face_axis) for name in term.needs}
+        if not all(key in given for key in keys.values()):
+            return False
+        out[:] = term.form.evaluate({name: given[key] for name, key in keys.items()})
+        least = out.min()
+        if (least >= 0 if term.non_negative else least > -np.inf) and out.max() < np.inf:
+            return True
+        out.fill(0)  # the fault may lie between the blocks
+        return False
 
-    def evaluate_at_centres(
-        self, terms: Sequence[Term], arrays: Mapping[str, Doubles], outs: Sequence[Doubles]
-    ) -> None:
+    def _of_cell_fields(self, term: Term, given: Given, out: Doubles) -> bool:
+        """The same for a diffusion in Fields alone."""
+        if self._is_iterate or not term.may_jump or term.needs != term.form.variables or term.needs - given.keys():
+            return False
+        assert self.face_axis is not None
+        cells = term.form.evaluate({name: given[name] for name in term.needs})
+        is_faulty = harmonic_faces(
+            self.layout.blocks, self.face_axis, cells if cells.flags.writeable else pad(cells), out
+        )
+        if is_faulty:
+            out.fill(0)
+        return not is_faulty
+
+    def in_chunks(self, term: Term, given: Given) -> Iterator[tuple[Chunk, Floats]]:
+        return ((chunk, self._values([term], given, chunk)[0]) for chunk in self._chunks())
+
+    def at_centres(self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles]) -> None:
         """Write each term's values into its array; what the terms share is computed once."""
-        if terms:
-            for chunk in self._chunks:
-                for out, values in zip(outs, self._values(terms, arrays, chunk), strict=True):
-                    out[self.addresses[chunk]] = values
+        if not terms or (len(terms) == 1 and self._of_face_fields(terms[0], given, outs[0])):
+            return
+        for chunk in self._chunks():
+            for out, values in zip(outs, self._values(terms, given, chunk), strict=True):
+                chunk.write(out, values)
 
-    def evaluate_diffusion(
-        self, term: Term, arrays: Mapping[str, Doubles], out: Doubles, sides: Sides | None = None
+    def means(
+        self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles], media: Sequence[Sequence[Term]] = ()
     ) -> None:
-        """A negative value, which an iterate may give in passing, counts as zero."""
-        for chunk in self._chunks:
-            values = [
-                np.maximum(self._values([term], arrays, chunk, side)[0], 0)
-                for side in ((0, 1) if term.may_jump else (None,))
-            ]
-            out[self.addresses[chunk]] = harmonic_mean(*values) if term.may_jump else values[0]
-        if jump_sets(term):
-            assert self.face_axis is not None
-            reach = sides.reach(self.face_axis, skin_at_walls=True) if sides else NO_REACH
-            average_diffusion(term, self.layout, self.face_axis, reach, out, self._arguments(term, arrays))
-            move_fins(term, self.storage, self.face_axis, out, self._arguments(term, arrays))
-            if sides:
-                seal_open_faces(term, sides, self.face_axis, out)
+        """Like `at_centres`, but with the mean over a cell or face in which a term jumps with position.
 
-    def require_valid(self, term: Term, arrays: Mapping[str, Doubles], counted: Indices, slack: float = 0.0) -> None:
-        """Raise the term's InputError if it is not finite, or below -slack where it must not be negative."""
-        for chunk in self._chunks:
-            values = np.where(counted[chunk], self._values([term], arrays, chunk)[0], 0.0)
-            term.checked(np.where(abs(values) <= slack, 0.0, values), [along[chunk] for along in self.points])
+        `media` has the diffusion of the equation in which each term is a source, reaction or capacity.
+        """
+        # An iterate's summands with no jumps are added last, so that they cost one evaluation in a cut cell too.
+        parts = [summands(term) if self._is_iterate and jump_sets(term) else (term, None) for term in terms]
+        self.at_centres([term for term, _ in parts], given, outs)
+        for number, ((term, rest), out) in enumerate(zip(parts, outs, strict=True)):
+            if jump_sets(term):
+                average_jumps(term, self.layout, self.face_axis, out, arguments := self._arguments(term, given))
+                if media:
+                    move_stranded_shares(term, media[number], self.storage, out, arguments)
+            if rest and rest.form.constant != 0:
+                for chunk, values in self.in_chunks(rest, given):
+                    chunk.write(out, chunk.read(out) + values)
+
+    def diffusion_at_centres(self, term: Term, given: Given, out: Doubles) -> None:
+        """A jump on a face gives the harmonic mean of its two sides. An iterate's negative value counts as zero."""
+        if self._of_face_fields(term, given, out) or self._of_cell_fields(term, given, out):
+            return
+        for chunk in self._chunks():
+            found = [self._values([term], given, chunk, side)[0] for side in ((0, 1) if term.may_jump else (None,))]
+            if self._is_iterate:
+                found = [np.maximum(values, 0) for values in found]
+            chunk.write(out, _harmonic_mean(*found) if term.may_jump else found[0])
+
+    def diffusion(self, term: Term, given: Given, out: Doubles, sides: Sides) -> None:
+        """With the conductance of the whole way between two cell centres, where the term jumps on it."""
+        self.diffusion_at_centres(term, given, out)
+        if jump_sets(term):
+            axis, arguments = self.face_axis, self._arguments(term, given)
+            assert axis is not None
+            average_diffusion(
+                term, self.layout, axis, sides.reach(axis, skin_at_walls=self._is_iterate), out, arguments
+            )
+            move_fins(term, self.storage, axis, out, arguments)
+            seal_open_faces(term, sides, axis, out)
+
+    def require_valid(self, term: Term, given: Given, slack: float = 0.0) -> None:
+        """Raise an InputError if an uncovered value is not finite, or below -slack where it must not be negative."""
+        for chunk, everywhere in self.in_chunks(term, given):
+            values = np.where(chunk.read(self.storage.flags) & UNCOVERED, everywhere, 0.0)
+            term.checked(np.where(abs(values) <= slack, 0.0, values), chunk.points)

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from amrmg.equations.term import NOTHING
 from amrmg.equations.terms import Term, Wall
 from amrmg.errors import InputError
+from amrmg.fields.faces import face_key
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.reductions import is_uniform
@@ -30,7 +31,6 @@ from amrmg.kernels.simd import padded
 from amrmg.kernels.tables import EXTENT, SHADED
 from amrmg.operators import jumps
 from amrmg.operators.layered import NO_SHIFTS
-from amrmg.operators.sampling import face_key
 from amrmg.operators.side_table import side_table
 from amrmg.rough.averages import jump_sets, reused
 from amrmg.rough.barriers import OpenFaces

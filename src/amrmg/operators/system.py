@@ -123,7 +123,7 @@ class SystemOperator:
         with self.comm.together():
             for number, level in enumerate(self.levels):
                 arrays = level.arrays | {name: each[number] for name, each in replaced.items()}
-                level.cells.evaluate([term], arrays, [out[number]])
+                level.means([term], [out[number]], arrays)
 
     def require_valid(self) -> None:
         with self.comm.together():

@@ -12,16 +12,16 @@ import numpy as np
 from amrmg.equations.system import System
 from amrmg.equations.term import Term
 from amrmg.fields.activity import extend_into_inactive
+from amrmg.fields.chunks import ListedChunk
 from amrmg.fields.states import State
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Indices
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
-from amrmg.kernels.tables import UNCOVERED
 from amrmg.operators.composite import composite_residual
 from amrmg.operators.kirchhoff import face_values, find_bends, mean_diffusion
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.pointwise import Pointwise
+from amrmg.operators.pointwise import Given, Pointwise
 from amrmg.parallel.profile import Profile
 
 # Interpolating to faces may take a diffusion that vanishes somewhere a little below zero.
@@ -39,14 +39,16 @@ class SystemLevel:
             operator.given = self.given
         stored = [*system.sampled, *system.stepped_names]
         self.given |= {name: self.layout.zeros() for name in stored}
-        self.cells = Pointwise(self.operators[0].storage, system=system.equations)
+        self.on_cells = Pointwise(operators[0].storage, iterate=True)
+        self.on_faces = [Pointwise(operators[0].storage, axis, iterate=True) for axis in range(operators[0].dimension)]
+        self.cells = self.on_cells.listed
         self.tau: Sequence[Doubles] = ()
         self.unblocked_faces: dict[tuple[int, int], Indices] = {}  # by unknown and axis, where there may be holes
         self._sampled = False
 
-    @cached_property
-    def faces(self) -> list[Pointwise]:
-        return [Pointwise(self.operators[0].storage, axis) for axis in range(self.layout.grid.dimension)]
+    @property
+    def faces(self) -> list[ListedChunk]:
+        return [each.listed for each in self.on_faces]
 
     @cached_property
     def _mean_diffusions(self) -> dict[str, list[Term]]:
@@ -95,6 +97,12 @@ class SystemLevel:
                 arrays |= face_values(name, operator, self.faces[axis])
         return arrays
 
+    def means(self, terms: Sequence[Term], outs: Sequence[Doubles], arrays: Given | None = None) -> None:
+        """Of terms in each cell, by default for the present unknowns. A term's name tells which equation it is in."""
+        media = {f"equation.{each.name}.": each.diffusion for each in self.system.equations}
+        own = [next((media[prefix] for prefix in media if term.name.startswith(prefix)), ()) for term in terms]
+        self.on_cells.means(terms, arrays or self.arrays, outs, own)
+
     def evaluate(self) -> None:
         """Set coefficients and sources from the unknowns. Follows `gather`, unless the system is local."""
         system, arrays = self.system, self.arrays
@@ -112,12 +120,12 @@ class SystemLevel:
                 for axis, term in enumerate(terms.diffusion):
                     if term.follows_unknowns:
                         mean, given = self._mean_diffusions[terms.name][axis], self._with_faces(term, axis)
-                        self.faces[axis].evaluate_diffusion(mean, given, operator.diffusion[axis], operator.sides)
+                        self.on_faces[axis].diffusion(mean, given, operator.diffusion[axis], operator.sides)
                         find_bends(mean, terms.name, operator, self.faces[axis], given, self.bends[terms.name])
                 for axis, term in enumerate(terms.velocity):
                     if term.follows_unknowns and operator.convection:
-                        self.faces[axis].evaluate([term], arrays, [operator.convection.velocity[axis]])
-        self.cells.evaluate(system.net_sources, arrays, [operator.source for operator in self.operators])
+                        self.on_faces[axis].means([term], arrays, [operator.convection.velocity[axis]])
+        self.means(system.net_sources, [operator.source for operator in self.operators], arrays)
         for operator, tau in zip(self.operators, self.tau, strict=False):
             operator.source += tau
 
@@ -132,16 +140,15 @@ class SystemLevel:
 
     def require_valid(self) -> None:
         """Follows `evaluate`: raise an InputError that names any term with an impossible value."""
-        arrays, flags = self.arrays, self.operators[0].storage.flags
+        arrays = self.arrays
         for operator, terms in zip(self.operators, self.system.equations, strict=True):
             for term in (terms.source, terms.reaction, terms.capacity, terms.inertia):
                 if term.follows_unknowns:
-                    self.cells.require_valid(term, arrays, flags[self.cells.addresses] & UNCOVERED)
+                    self.on_cells.require_valid(term, arrays)
             for axis, term in (*enumerate(terms.diffusion), *enumerate(terms.velocity)):
                 if term.follows_unknowns:
-                    faces = self.faces[axis]
                     slack = _NEGATIVE_SLACK * np.nanmax(operator.diffusion[axis]) if term.non_negative else 0.0
-                    faces.require_valid(term, self._with_faces(term, axis), flags[faces.addresses] & UNCOVERED, slack)
+                    self.on_faces[axis].require_valid(term, self._with_faces(term, axis), slack)
             for side, span in operator.sides.wall_spans.items():
                 terms.walls[side].equals.checked(operator.sides.outside[span], operator.sides.wall_points(side))
 

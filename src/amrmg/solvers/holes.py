@@ -11,15 +11,13 @@ from amrmg.multigrid.traits import Traits
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.holes.finding import Couplings, Holes, find_holes
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.sampling import cell_values
+from amrmg.operators.pointwise import Pointwise
 from amrmg.validation import counted
 
 
 def _nonzero_at_centres(term: Term, level: LevelOperator) -> Mask:
-    found = np.zeros(level.layout.size, np.bool_)
-    for block, box, values in cell_values(term, level.layout, level.given):
-        level.layout.view(found, block, box)[...] = values != 0
-    return found
+    Pointwise(level.storage).at_centres([term], level.given, [values := level.layout.zeros()])
+    return np.asarray(values != 0)
 
 
 def holes_of_linear(

@@ -30,7 +30,6 @@ from amrmg.operators.fluxes import write_fluxes
 from amrmg.operators.fourth_order.point_values import UnsuitedError
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS, FourthOrder
 from amrmg.operators.holes.finding import Holes, leave_out
-from amrmg.operators.sampling import sample_cells
 from amrmg.options import Options
 from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
@@ -245,7 +244,7 @@ class LinearEngine:
         elif self._terms.initial is not None:
             with storage.comm.together():
                 for level in operator.levels:
-                    sample_cells(self._terms.initial, level.layout, level.u, level.given)
+                    level.sample(self._terms.initial, (), level.u)
         else:
             return True
         from_zero = self._require_finite("u", guess) == 0

@@ -180,9 +180,7 @@ class LinearCycles(Cycling[StoppingRule]):
         if not traits.diffusion[:, 0].all():
             return "the diffusion vanishes on walls or channels too thin for coarse grids to show"
         if traits.contrast > 100:
-            return (
-                f"the diffusion varies by a factor of {traits.contrast:.3g} in features too fine for coarse grids"
-            )
+            return f"the diffusion varies by a factor of {traits.contrast:.3g} in features too fine for coarse grids"
         return "the problem may be nearly singular, or its boundary conditions ill-posed"
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from amrmg.fields.chunks import box_chunks
 from amrmg.fields.layout import Layout
 from amrmg.kernels.compiled import Reals
 from amrmg.operators.level import LevelOperator
@@ -36,8 +37,8 @@ def extremes(layouts: Sequence[Layout], arrays: Sequence[Reals]) -> Extremes:
     """Over all cells of these levels, covered or not. Collective."""
     least, most = np.inf, -np.inf
     for layout, array in zip(layouts, arrays, strict=True):
-        for block, box in layout.chunks():
-            values = layout.view(array, block, box)
+        for chunk in box_chunks(layout):
+            values = chunk.read(array)
             least, most = np.minimum(least, values.min()), np.maximum(most, values.max())
     found = layouts[0].comm.maxima([-least, most])
     return Extremes(-float(found[0]), float(found[1]))

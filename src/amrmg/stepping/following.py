@@ -103,14 +103,14 @@ class Follower:
             for level in state.levels[: self.options.max_level]:
                 values, at = level.layout.zeros(), level.cells.addresses
                 if self.rule:
-                    level.cells.evaluate_at_centres([self.rule], level.arrays, [values])
+                    level.on_cells.at_centres([self.rule], level.arrays, [values])
                     if not np.isfinite(values.sum()):
                         self.rule.checked(values[at], level.cells.points)
                 found.append(values != 0)
                 if all(operator.has_holes for operator in level.operators):
                     found[-1] &= np.any([each.storage.flags & INACTIVE == 0 for each in level.operators], axis=0)
                 if tolerance is not None:
-                    level.cells.evaluate_at_centres([self.weight], level.arrays, [values])
+                    level.on_cells.at_centres([self.weight], level.arrays, [values])
                     weights.append(values[at])
         if self._narrow:
             self._tag_narrow_data(self._narrow, state, found, covered=covered)
@@ -166,7 +166,7 @@ class Follower:
         if self.weight.form.constant is not None:
             return self.weight.form.constant
         values = level.layout.zeros()
-        level.cells.evaluate_at_centres([self.weight], level.arrays, [values])
+        level.on_cells.at_centres([self.weight], level.arrays, [values])
         return values[level.cells.addresses]
 
     def eager_tags(self, state: SystemOperator) -> Tags:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from amrmg.equations.terms import Term, Terms
+from amrmg.fields.chunks import BoxChunk, box_chunks
 from amrmg.fields.faces import FaceField, components
 from amrmg.fields.field import Field
 from amrmg.fields.grid import Floats
@@ -23,7 +23,6 @@ from amrmg.mesh.memory import require_memory
 from amrmg.operators.fourth_order.point_values import UnsuitedError, WideLevel, point_values_of
 from amrmg.operators.fourth_order.walls import WallLines
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.sampling import chunk_centres
 
 KERNELS = "fourth order"
 DESCRIPTION = "fourth order by deferred correction, "
@@ -59,12 +58,12 @@ class _Level:
     def _sampled(self, term: Term, arrays: Mapping[str, Doubles]) -> Doubles:
         if term.constant is not None:
             return uniform(term.constant)
-        layout, array = self.layout, self.layout.zeros()
-        for block, box in self.wide.reach.chunks():
-            given = {name: layout.view(arrays[name], block, box) for name in term.needs & arrays.keys()}
+        array = self.layout.zeros()
+        for chunk in (each.within(self.layout) for each in box_chunks(self.wide.reach)):
+            given = {name: chunk.read(arrays[name]) for name in term.needs & arrays.keys()}
             evaluate = term.unchecked if term.follows_unknowns or given else term.at
-            values = evaluate(chunk_centres(layout.grid, box), given)
-            layout.view(array, block, box)[...] = np.maximum(values, 0) if term.non_negative else values
+            values = evaluate(chunk.points, given)
+            chunk.write(array, np.maximum(values, 0) if term.non_negative else values)
         return array
 
     def _require_smooth(self, term: Term, axis: int, array: Doubles) -> None:
@@ -107,17 +106,15 @@ class _Level:
                     for side in self.walls.keys() & sides_across(axis):
                         self.walls[side].extrapolate(array)
 
-    def gradient(self, name: str, axis: int, block: int, box: NDArray[np.int64]) -> Floats:
-        far_below, below, above, far_above = (
-            self.layout.view(self.values[name], block, box + shift * (np.arange(3) == axis)) for shift in (-2, -1, 1, 2)
-        )
+    def gradient(self, name: str, axis: int, chunk: BoxChunk) -> Floats:
+        far_below, below, above, far_above = (chunk.read(self.values[name], axis, shift) for shift in (-2, -1, 1, 2))
         return np.asarray((8 * (above - below) - (far_above - far_below)) / (12 * self.layout.grid.spacing[axis]))
 
-    def fluxes(self, terms: Terms, axis: int, block: int, box: NDArray[np.int64]) -> Floats:
+    def fluxes(self, terms: Terms, axis: int, chunk: BoxChunk) -> Floats:
         """At the centres of the faces below these cells."""
 
         def around(array: Doubles) -> list[Floats]:
-            return [self.layout.view(array, block, box + shift * (np.arange(3) == axis)) for shift in (-2, -1, 0, 1)]
+            return [chunk.read(array, axis, shift) for shift in (-2, -1, 0, 1)]
 
         far_below, below, above, far_above = around(self.values[terms.name])
         slope = (27 * (above - below) - (far_above - far_below)) / (24 * self.layout.grid.spacing[axis])
@@ -200,14 +197,11 @@ class FourthOrder:
             }
             if gradients:
                 for level, operator, arrays in zip(self.levels, operators, given, strict=True):
-                    layout = operator.layout
-                    for block, box in layout.chunks():
-                        values = {
-                            name: layout.view(arrays[name], block, box) for name in net_source.needs & arrays.keys()
-                        }
-                        values |= {name: level.gradient(*which, block, box) for name, which in gradients.items()}
-                        points = chunk_centres(layout.grid, box)
-                        layout.view(operator.source, block, box)[...] = net_source.unchecked(points, values)
+                    for chunk in box_chunks(operator.layout):
+                        values = {name: chunk.read(arrays[name]) for name in net_source.needs & arrays.keys()}
+                        wide = chunk.within(level.layout)
+                        values |= {name: level.gradient(*which, wide) for name, which in gradients.items()}
+                        chunk.write(operator.source, net_source.unchecked(chunk.points, values))
 
     def _residual(self, number: int, out: Sequence[Reals], scale: float) -> float:
         parts = zip(self.levels, self._operators[number], out, strict=True)
@@ -220,8 +214,8 @@ class FourthOrder:
             storage = storage_of(out[terms.name].mesh)
             for axis, arrays in enumerate(components(out[terms.name], storage)):
                 for level, layout, array in zip(self.levels, storage.layouts, arrays, strict=True):
-                    for block, box in layout.chunks(axis):
-                        layout.view(array, block, box)[...] = level.fluxes(terms, axis, block, box)
+                    for chunk in box_chunks(layout, axis):
+                        chunk.write(array, level.fluxes(terms, axis, chunk.within(level.layout)))
 
     def linear_residual(self, out: Sequence[Reals], scale: float) -> float:
         """out = scale*(source - A u) for the one equation. Returns this rank's largest size."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from amrmg.equations.term import Term
 from amrmg.fields.activity import NO_REGION, ActiveStorage, Mask
+from amrmg.fields.chunks import box_chunks
 from amrmg.fields.layout import Layout
 from amrmg.fields.reductions import is_uniform
 from amrmg.geometry.boxes import Indices
@@ -207,9 +208,8 @@ def _stop_outflow(operator: CompositeOperator, couplings: Sequence[Couplings], a
         layout = level.layout
         for axis, speed in enumerate(level.convection.velocity[: level.dimension]):
             faces = np.zeros(layout.size, np.bool_)
-            for block, box in layout.chunks(axis):
-                either = layout.view(array, block, box - STEPS[axis]) + layout.view(array, block, box)
-                layout.view(faces, block, box)[...] = either > 0
+            for chunk in box_chunks(layout, axis):
+                chunk.write(faces, chunk.read(array, axis, -1) + chunk.read(array) > 0)
             faces &= each.forward[axis] | each.backward[axis]
             if faces.any() and not is_uniform(speed):
                 speed[faces], each.forward[axis][faces], each.backward[axis][faces], stopped = 0, False, False, True

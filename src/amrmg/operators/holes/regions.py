@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.fields.activity import Mask
+from amrmg.fields.chunks import box_chunks
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.sides import COARSE_CELL, FACES
@@ -37,13 +38,12 @@ def fill_all_ghosts(levels: Sequence[LevelOperator], arrays: Sequence[Doubles]) 
 
 def _number_runs(level: LevelOperator, cells: Mask, passable: Mask, count: int) -> tuple[Doubles, int]:
     """Cells that are joined along x get one number, from count + 1 up."""
-    layout = level.layout
-    numbers = layout.zeros()
-    for block, box in layout.chunks():
-        chosen = layout.view(cells, block, box)
+    numbers = level.layout.zeros()
+    for chunk in box_chunks(level.layout):
+        chosen = chunk.read(cells)
         starts = chosen.copy()
-        starts[..., 1:] &= ~(chosen[..., :-1] & layout.view(passable, block, box)[..., 1:])
-        layout.view(numbers, block, box)[...] = (count + starts.cumsum().reshape(starts.shape)) * chosen
+        starts[..., 1:] &= ~(chosen[..., :-1] & chunk.read(passable)[..., 1:])
+        chunk.write(numbers, (count + starts.cumsum().reshape(starts.shape)) * chosen)
         count += int(starts.sum())
     return numbers, count
 
@@ -54,11 +54,10 @@ def _joined(
     """The pairs of different numbers, other than 0, on the two sides of a passable face."""
     pairs = [np.empty((2, 0))]
     for level, array, masks in zip(levels, numbers, passable, strict=True):
-        layout = level.layout
         for axis, mask in enumerate(masks):
-            for block, box in layout.chunks(axis):
-                below, above = layout.view(array, block, box - STEPS[axis]), layout.view(array, block, box)
-                joins = layout.view(mask, block, box) & (below != above) & (below > 0) & (above > 0)
+            for chunk in box_chunks(level.layout, axis):
+                below, above = chunk.read(array, axis, -1), chunk.read(array)
+                joins = chunk.read(mask) & (below != above) & (below > 0) & (above > 0)
                 found = np.array([below[joins], above[joins]])
                 pairs.append(found[:, np.diff(found, prepend=0).any(axis=0)])
     return np.concatenate(pairs, axis=1).astype(np.int64)

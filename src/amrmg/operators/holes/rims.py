@@ -13,7 +13,6 @@ from amrmg.geometry.boxes import Indices
 from amrmg.kernels.tables import SHADED
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.pointwise import Pointwise
-from amrmg.operators.sampling import sample_faces
 from amrmg.rough.averages import jump_sets
 
 
@@ -31,11 +30,11 @@ def rims_at_rest(
         for number, (level, speeds) in enumerate(zip(operator.levels, arrays, strict=True)):
             if is_uniform(level.diffusion[axis]):
                 continue
-            places, flags = Pointwise(level.storage, axis), level.storage.flags
-            faces = places.addresses
-            faces = faces[(flags[faces] | flags[faces - places.steps[axis]]) & SHADED == 0]
+            on_faces, flags = Pointwise(level.storage, axis), level.storage.flags
+            listed = on_faces.listed
+            faces = listed.addresses[(listed.read(flags) | listed.read(flags, axis, -1)) & SHADED == 0]
             if len(blocked := faces[level.diffusion[axis][faces] == 0]):
-                sample_faces(term, level.layout, axis, at_centres := level.layout.zeros(), level.given, harmonic=True)
+                on_faces.diffusion_at_centres(term, level.given, at_centres := level.layout.zeros())
                 moves |= bool(np.any(speeds[blocked[at_centres[blocked] == 0]]))
                 found.append((axis, number, blocked[at_centres[blocked] > 0]))
     return [] if operator.comm.max(moves) else found

@@ -62,11 +62,15 @@ class _Survey:
         self.seen[key].add(values)
 
     def add_terms(self, key: tuple[str, int, int], terms: Iterable[Term], *, at_centres: bool = False) -> None:
-        cells, sizes, values = self.level.cells, self.level.layout.zeros(), self.level.layout.zeros()
+        sizes, values = self.level.layout.zeros(), self.level.layout.zeros()
         for term in terms:
-            if term.form.constant != 0:
-                (cells.evaluate_at_centres if at_centres else cells.evaluate)([term], self.level.arrays, [values])
-                sizes += abs(values)
+            if term.form.constant == 0:
+                continue
+            if at_centres:
+                self.level.on_cells.at_centres([term], self.level.arrays, [values])
+            else:
+                self.level.means([term], [values])
+            sizes += abs(values)
         self.add(key, sizes)
 
     def __getitem__(self, key: tuple[str, int, int]) -> Mask:

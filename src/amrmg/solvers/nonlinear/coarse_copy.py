@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from amrmg.equations.system import System
-from amrmg.fields.faces import FaceField, components
+from amrmg.fields.faces import FaceField, components, face_key
 from amrmg.fields.field import Field, copy_level, wrap
 from amrmg.fields.states import State, assign
 from amrmg.fields.storage import storage_of
@@ -13,7 +13,6 @@ from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import vector
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import from_regions
-from amrmg.operators.sampling import face_key
 from amrmg.parallel.compilation import load_kernels
 from amrmg.solvers.nonlinear.engine import SystemEngine
 

@@ -23,7 +23,6 @@ from amrmg.mesh.memory import require_memory
 from amrmg.operators.composite import field_arrays
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS
 from amrmg.operators.holes.system import SystemHoles
-from amrmg.operators.sampling import sample_cells
 from amrmg.operators.system import SystemOperator
 from amrmg.operators.system_level import average_down
 from amrmg.options import Options
@@ -88,7 +87,7 @@ class SystemEngine:
             for name, arrays in zip(self.system.names, values, strict=True):
                 for level, array in zip(self.state.levels, arrays, strict=True):
                     if term := terms.get(name):
-                        sample_cells(term, level.layout, array, level.given)
+                        level.operators[0].sample(term, (), array)
         for arrays in values:
             self.state.composites[0].average_down(arrays)
         return values

@@ -12,6 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from amrmg.fields.faces import face_axis_of
 from amrmg.fields.reductions import largest_magnitudes, sums
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
@@ -19,7 +20,6 @@ from amrmg.kernels.sweeps import PROLONG
 from amrmg.kernels.tables import OWN
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
-from amrmg.operators.sampling import face_axis_of
 from amrmg.operators.system_level import SystemLevel, average_down, close_levels, system_residual
 from amrmg.solvers.nonlinear.jacobian import Jacobian
 
