@@ -19,3 +19,8 @@ class ConvergenceError(RuntimeError):
 
 class ResultWarning(UserWarning):
     """The solve goes on, but its result may not be what was meant; `Result.warnings` has the same sentences."""
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """For messages, as in "1 cycle" and "1,200 cycles"."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -75,8 +75,7 @@ def _averaged_down(fields: Mapping[str, Field]) -> dict[str, Field]:
     plain = {}
     for name, field in fields.items():
         storage, arrays = contents(field)
-        for number in reversed(range(len(storage.transfers))):
-            storage.transfers[number].restrict(arrays[number + 1], arrays[number])
+        storage.average_down(arrays)
         plain[name] = Field(field.mesh)
         copy_values(field, *contents(plain[name]))
     return plain

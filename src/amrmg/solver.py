@@ -101,9 +101,8 @@ class Solver:
                 raise InputError("terms can be replaced only in one equation; update() reads any Fields again")
             equations = [replace(equation, **terms) for equation in self._equations]
             system = check_equations(equations, self.mesh.domain)
-        data_only = bool(terms) and terms.keys() <= set(_DATA) and not self._update_failed
-        self._update_failed = True
-        if not self._engine.take(system, data_only=data_only):
+        is_half_changed, self._update_failed = self._update_failed, True
+        if is_half_changed or not self._engine.take(system, data_only=bool(terms) and terms.keys() <= set(_DATA)):
             self._engine = steady_engine(system, self.mesh, self._options, self._levels)
         self._equations, self._update_failed = equations, False
         self._warn(system)

@@ -92,8 +92,3 @@ def per_axis(name: str, values: Any, dimension: int, check: Callable[[str, Any],
     if len(values) != dimension:
         raise InputError(f"{name} needs {dimension} entries, one per axis, but has {len(values)}")
     return tuple(check(name, value) for value in values)
-
-
-def counted(count: int, noun: str, plural: str = "") -> str:
-    """For messages, as in "1 cycle" and "1,200 cycles"."""
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -49,8 +49,7 @@ def resampled(field: Field | FaceField, mesh: Hierarchy, *, diffuses: bool) -> A
 def _cells_on(field: Field, mesh: Hierarchy) -> Field:
     (storage, arrays), result = contents(field), Field(mesh)
     sources = [pad(array) for array in arrays]
-    for number in reversed(range(len(storage.transfers))):
-        storage.transfers[number].restrict(sources[number + 1], sources[number])
+    storage.average_down(sources)
     for target, out, source, values in _pairs(storage_of(mesh).layouts, contents(result)[1], storage.layouts, sources):
         _spread(source, values, target, out, None, False)
     return result

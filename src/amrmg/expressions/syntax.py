@@ -10,12 +10,11 @@ import warnings
 from functools import reduce
 from itertools import accumulate
 
-from amrmg.errors import InputError
+from amrmg.errors import InputError, counted
 from amrmg.expressions.expression import Expression, apply, constant, variable
 from amrmg.expressions.function_hints import function_hint
 from amrmg.expressions.operations import FUNCTIONS
 from amrmg.expressions.traversal import operands_first
-from amrmg.validation import counted
 
 MAX_CHARACTERS = 50_000
 MAX_BRACKETS = 100

@@ -93,9 +93,8 @@ def components(field: FaceField, storage: Storage) -> list[list[Doubles]]:
 
 
 def average_faces_down(storage: Storage, by_axis: Sequence[Sequence[Doubles]]) -> None:
-    for number in reversed(range(len(storage.transfers))):
-        for axis, arrays in enumerate(by_axis):
-            storage.transfers[number].restrict(arrays[number + 1], arrays[number], axis)
+    for axis, arrays in enumerate(by_axis):
+        storage.average_down(arrays, axis)
 
 
 def add_divergence(layout: Layout, faces: Sequence[Doubles], out: Doubles, factor: float) -> None:

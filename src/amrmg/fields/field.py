@@ -89,8 +89,7 @@ class Field:
         refuse_nodes(mesh.domain, "Field.from_vector")
         with mesh.comm.together():
             scatter_uncovered(field._storage, vector, field._arrays)
-        for number, transfer in reversed(list(enumerate(field._storage.transfers))):
-            transfer.restrict(field._arrays[number + 1], field._arrays[number])
+        field._storage.average_down(field._arrays)
         return field
 
     def copy(self) -> Field:

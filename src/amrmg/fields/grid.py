@@ -70,6 +70,10 @@ class Grid:
             return self.position(axis, index, 0.0)
         return np.where(index >= self.shape[axis], self.domain.upper[axis], self.position(axis, index, 0.0))
 
+    def volumes(self, cells: Indices) -> Floats:
+        """Of the cells with these rows of indices."""
+        return np.asarray(np.prod([self.measures(axis, cells[:, axis])[2] for axis in range(self.dimension)], axis=0))
+
     def measures(self, axis: int, index: Indices) -> tuple[Any, Any, Floats]:
         """This axis's factor in the areas of a cell's lower and upper face, and in its volume."""
         width = self.fractions(axis, index) * self.spacing[axis]

@@ -1,6 +1,6 @@
 """How one level's values lie in one flat array per rank.
 
-Patches of one owner that form a box together are stored as one *block*, with x running fastest and a layer of
+Patches of one owner that form a box together are stored as one *block*, with x running fastest and layers of
 ghost cells around it. Kernels see blocks, not patches, so small patches cost little.
 """
 
@@ -53,14 +53,15 @@ class Layout:
         self.mine = np.flatnonzero(owners == comm.rank)
         self.own_boxes = own = boxes[self.mine]
         sides, shapes = extents(own), stored_shapes(own, self.ghosts)
-        sizes = shapes.prod(axis=1) + LANES
+        lead = -(-max(ghosts, 1) // LANES) * LANES  # holds the first ghosts, and puts the first cell on a whole vector
+        sizes = shapes.prod(axis=1) + lead
         sizes += -sizes % LANES
         self.size = int(sizes.sum()) + 2 * LANES
         self.blocks = blocks = np.empty((len(own), BLOCK_COLUMNS), dtype=np.int64)
         blocks[:, STRIDE] = 1
         blocks[:, STRIDE + 1 : STRIDE + 3] = shapes[:, :2].cumprod(axis=1) * grid.used[1:]
         self._starts = sizes.cumsum() - sizes
-        blocks[:, ORIGIN] = self._starts + LANES + blocks[:, STRIDE + 1 : STRIDE + 3] @ self.ghosts[1:]
+        blocks[:, ORIGIN] = self._starts + lead + blocks[:, STRIDE + 1 : STRIDE + 3] @ self.ghosts[1:]
         blocks[:, EXTENT : EXTENT + 3] = sides
         blocks[:, START : START + 3] = own[:, 0]
         blocks[:, SLOT : SLOT + 3] = (sides.T.cumsum() - sides.T.ravel()).reshape(3, -1).T
@@ -82,6 +83,11 @@ class Layout:
     def zeros(self, dtype: DTypeLike = np.float64) -> NDArray[Any]:
         return padded(self.size, dtype)
 
+    def components(self, count: int) -> tuple[Floats, list[Floats]]:
+        """One array that holds `count` components end to end, and each of them as an array of this layout."""
+        whole = padded(count * self.size, np.float64)
+        return whole, np.split(whole, count)
+
     def local(self, block: Indices) -> Indices:
         """The rows of `blocks` for these numbers among all blocks."""
         return np.searchsorted(self.mine, block)
@@ -90,9 +96,8 @@ class Layout:
         """Where cells with these level indices are stored in these rows of `blocks`."""
         result = self.blocks[:, ORIGIN].take(block)
         for axis in range(self.grid.dimension):
-            result += (cells[:, axis] - self.blocks[:, START + axis].take(block)) * self.blocks[:, STRIDE + axis].take(
-                block
-            )
+            offset = cells[:, axis] - self.blocks[:, START + axis].take(block)
+            result += offset * self.blocks[:, STRIDE + axis].take(block)
         return result
 
     def block_at(self, addresses: Indices) -> Indices:
@@ -127,14 +132,6 @@ class Layout:
     def per_slot(self, value: Callable[[int, Indices], Floats]) -> Floats:
         """value(axis, level indices) for every slot."""
         return pad(np.concatenate([value(axis, index) for axis, (_, index) in enumerate(self.slots)]))
-
-    @cached_property
-    def volumes(self) -> Floats:
-        return self.per_slot(lambda axis, index: self.grid.measures(axis, index)[2])
-
-    @cached_property
-    def unit_weights(self) -> Floats:
-        return pad(np.ones(len(self.volumes)))
 
     @cached_property
     def tiles(self) -> Table:

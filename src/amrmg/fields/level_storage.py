@@ -30,7 +30,7 @@ class LevelStorage:
     """`covered` lists the cells under the next finer level of the composite grid, whose levels differ by `ratio`."""
 
     def __init__(self, space: Space, covered: Boxes, ratio: Vector) -> None:
-        self.space, self.layout, self.exchange = space, space.layout, space.exchange
+        self.space, self.layout, self.exchange = space, space.layout, space.exchange()
         self.covered, self.ratio = covered, ratio
 
     def share_ghosts(self, array: Doubles) -> None:

@@ -42,8 +42,8 @@ def _local_sums(
         fine = math.ldexp(coarse, cells.bit_length() - 50)
     a, b = pair
     for number, level in enumerate(levels):
-        layout = level.layout
-        weights, factor = layout.volumes if by_volume else layout.unit_weights, _ONE if b is None else b[number]
+        layout, metric = level.layout, level.space.metric
+        weights, factor = metric.volumes if by_volume else metric.unit_weights, _ONE if b is None else b[number]
         weighted_sum(layout.tiles, layout.blocks, weights, level.flags, counted, a[number], factor, coarse, fine, sums)
     return sums
 

@@ -6,23 +6,37 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import Pairing, side_slabs
+from amrmg.fields.metric import Metric
+from amrmg.fields.pairing import Pairing, grown, side_slabs
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Vector
+from amrmg.parallel.copy_plan import CopyPlan
 
 Derived = TypeVar("Derived")
 
 
 class Space:
-    """A layout with its ghost exchange, and with the tables and coarser grids that others have derived from it."""
+    """A layout with its metric and ghost exchanges, and the tables and coarser grids that others derive from it."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
+        self.metric = Metric(layout)
         self.neighbours = Pairing(layout, layout)
         self.ghost_slabs = side_slabs(layout.grid.dimension, int(layout.ghosts[0]))
-        self.exchange = self.neighbours.plan(self.ghost_slabs)
         self._derived: dict[Hashable, Any] = {}
         self._to_coarser: Transfer | None = None
+
+    def exchange(self, components: int = 1, *, corners: bool = False) -> CopyPlan:
+        """Fills the ghosts that mirror cells of this level: across faces, or with `corners` all round each block."""
+        return self.derived(("exchange", components, corners), lambda: self._plan_exchange(components, corners))
+
+    def _plan_exchange(self, components: int, corners: bool) -> CopyPlan:
+        pairs = self.neighbours
+        if components > 1:
+            return self.exchange(corners=corners).stacked(components, self.layout.size)
+        if corners:
+            return pairs.plan(grown(self.layout.ghosts), chosen=(pairs.first != pairs.second) | pairs.shift.any(axis=1))
+        return pairs.plan(self.ghost_slabs)
 
     def derived(self, key: Hashable, build: Callable[[], Derived]) -> Derived:
         """`build` must not communicate. Its result must not refer to this space, which is then freed with its mesh."""

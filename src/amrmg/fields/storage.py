@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -16,6 +16,7 @@ from amrmg.fields.space import Space
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.algebra import merge
 from amrmg.geometry.boxes import coarsen, no_boxes
+from amrmg.kernels.compiled import Reals
 from amrmg.mesh.hierarchy import Hierarchy
 
 
@@ -66,6 +67,11 @@ class Storage:
             self._space(number).transfer_to(self.layouts[number - 1], self.ratios[number])
             for number in range(1, len(self.layouts))
         ]
+
+    def average_down(self, arrays: Sequence[Reals], face_axis: int | None = None) -> None:
+        """Give covered cells, or covered faces across an axis, the means of the finer ones."""
+        for number in reversed(range(len(self.transfers))):
+            self.transfers[number].restrict(arrays[number + 1], arrays[number], face_axis)
 
 
 class LevelRange(Storage):

@@ -10,7 +10,6 @@ import numpy as np
 from amrmg.fields.activity import Mask
 from amrmg.fields.grid import Floats
 from amrmg.geometry.boxes import Indices, list_cells
-from amrmg.geometry.side import Side
 from amrmg.kernels.simd import LANES
 from amrmg.multigrid.level import Correction
 from amrmg.operators.holes.finding import Couplings
@@ -118,20 +117,14 @@ class CellRows:
         grid = layout.grid
         index, block = list_cells(layout.own_boxes)
         self.cells, self.size = layout.address(block, index), len(block)
-        row = stencil.rows[index[:, 1] + index[:, 2] * grid.shape[1]]
-        self._places = row + (index[:, 0] & -LANES) * stencil.width + index[:, 0] % LANES
-        self._volumes = np.prod([grid.measures(axis, index[:, axis])[2] for axis in range(3)], axis=0)
+        self._places, self._volumes = stencil.places(block, index), grid.volumes(index)
         rows, columns, entries = [], [], []
-        for entry in range(1, stencil.width):
-            distance, number = divmod(entry - 1, 2 * grid.dimension)
-            side = Side(number)
-            axis, neighbour = side.axis, index.copy()
-            neighbour[:, axis] += (1 + distance) * side.outward
-            wrapped = grid.inside(axis, neighbour[:, axis])
-            exists = np.flatnonzero((wrapped == neighbour[:, axis]) | grid.is_periodic(axis))
-            neighbour[:, axis] = wrapped
+        for entry, offset in enumerate(stencil.shape.offsets[1:], 1):
+            neighbours = index + offset
+            is_inside = (neighbours >= 0) & (neighbours < grid.shape) | (grid.period > 0)
+            exists = np.flatnonzero(is_inside.all(axis=1))
             rows.append(exists)
-            columns.append(np.ravel_multi_index(tuple(neighbour[exists].T), tuple(grid.shape), order="F"))
+            columns.append(np.ravel_multi_index(tuple(neighbours[exists].T), tuple(grid.shape), "wrap", "F"))
             entries.append(self._places[exists] + entry * LANES)
         self._rows, self._columns, self._entries = map(np.concatenate, (rows, columns, entries))
 

@@ -20,12 +20,6 @@ from amrmg.parallel.threads import run_shares
 _JACOBI_DAMPING = 0.7
 
 
-def stacked(count: int, size: int) -> tuple[Doubles, list[Doubles]]:
-    """One array, and its equal parts."""
-    whole = padded(count * size, np.float64)
-    return whole, np.split(whole, count)
-
-
 class CoupledLevel:
     """Takes over the storage of its members, so that kernels see all unknowns in one array."""
 
@@ -33,9 +27,8 @@ class CoupledLevel:
         self.members, self.couplings = members, couplings
         first, count = members[0], len(members)
         self.layout, self.name, self.profile = first.layout, first.name, first.profile
-        size = self.layout.size
-        (self.e, e_parts), (self.r, r_parts) = stacked(count, size), stacked(count, size)
-        self._work, self._work_parts = stacked(2 * count, size)
+        (self.e, e_parts), (self.r, r_parts) = self.layout.components(count), self.layout.components(count)
+        self._work, self._work_parts = self.layout.components(2 * count)
         lengths = np.array([len(member.stencil.values) for member in members])
         self._stencils = padded(int(lengths.sum()), np.float64)
         starts = lengths.cumsum() - lengths
@@ -43,8 +36,8 @@ class CoupledLevel:
             member.e, member.r, member.stencil.values = e, r, self._stencils[start : start + length]
         self._rows = np.array([member.stencil.rows + start for member, start in zip(members, starts, strict=True)])
         self._widths = np.array([member.stencil.width for member in members])
-        self._inverses = padded(count * count * size, np.float64)
-        self._exchange = first.exchange.stacked(count, size)
+        self._inverses = self.layout.components(count * count)[0]
+        self._exchange = first.operator.storage.space.exchange(count)
         self.factors = np.ones(count)
 
     def factorise(self) -> None:

@@ -19,7 +19,7 @@ from amrmg.geometry.boxes import Indices
 from amrmg.kernels import islands as kernels
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import LANES
-from amrmg.kernels.tables import EXTENT, FIRST_ROW, ORIGIN, SLOT, STRIDE
+from amrmg.kernels.tables import STRIDE
 from amrmg.multigrid.island_search import WEAK, Members, find_islands
 from amrmg.multigrid.level import Correction
 from amrmg.operators.level import LevelOperator
@@ -99,16 +99,12 @@ class _Relaxation:
 
 def _describe_cells(level: Correction, addresses: Indices) -> tuple[Indices, Floats]:
     """The list that the kernel reads, and the volumes."""
-    layout, stencil = level.layout, level.stencil
-    blocks = layout.blocks[layout.blocks[:, ORIGIN].searchsorted(addresses, side="right") - 1]
-    index, rest = np.zeros((3, len(addresses)), dtype=np.int64), addresses - blocks[:, ORIGIN]
-    for axis in reversed(range(layout.grid.dimension)):
-        index[axis], rest = np.divmod(rest, blocks[:, STRIDE + axis])
-    i, j, k = index
-    rows = stencil.rows[blocks[:, FIRST_ROW] + j + k * blocks[:, EXTENT + 1]]
-    places = rows + (i & -LANES) * stencil.width + i % LANES
-    volumes = layout.volumes[blocks[:, SLOT : SLOT + 3].T + index].prod(axis=0)
-    return np.column_stack([addresses, places, blocks[:, STRIDE + 1 : STRIDE + 3]]), volumes
+    layout, block = level.layout, level.layout.block_at(addresses)
+    cells = np.zeros((len(addresses), 3), dtype=np.int64)
+    for axis in range(layout.grid.dimension):
+        cells[:, axis] = layout.index_at(addresses, axis)
+    strides = layout.blocks[block, STRIDE + 1 : STRIDE + 3]
+    return np.column_stack([addresses, level.stencil.places(block, cells), strides]), layout.grid.volumes(cells)
 
 
 class Islands:

@@ -18,7 +18,7 @@ from amrmg.kernels.sweeps import PROLONG, RED_FROM_ZERO
 from amrmg.multigrid.schedule import Phase, Scheduler
 from amrmg.operators.interface import Interface
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.stencil import Stencil
+from amrmg.operators.stencil import Stencil, StencilShape
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.threads import run_shares
 
@@ -29,9 +29,9 @@ _ZERO = np.empty(0)
 class Correction:
     """One level's share of the correction equation: stencil, unknown and right-hand side."""
 
-    def __init__(self, operator: LevelOperator, dtype: Any, wide: bool, profile: Profile) -> None:
+    def __init__(self, operator: LevelOperator, dtype: Any, shape: StencilShape, profile: Profile) -> None:
         self.operator, self.layout, self.name, self.profile = operator, operator.layout, operator.name, profile
-        self.stencil = Stencil(operator, dtype, wide)
+        self.stencil = Stencil(operator, dtype, shape)
         self.e: Reals = self.layout.zeros(dtype)
         self.r: Reals = self.layout.zeros(dtype)
         self.space, self.exchange = operator.storage.space, operator.storage.exchange

@@ -32,6 +32,7 @@ from amrmg.multigrid.smoothers import InTurn, RedBlack, Smoother
 from amrmg.multigrid.wall_data import average_wall_data_down
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.level import LevelOperator
+from amrmg.operators.stencil import star
 from amrmg.parallel.profile import Profile
 
 # W cycles and variable cycles double their work at each coarser level, but only this many times.
@@ -154,8 +155,9 @@ class Multigrid:
         return DirectSolver([CellRows(level, self.method.traits.singular)])
 
     def _correction(self, operator: LevelOperator) -> Correction:
-        wide = operator.convection is not None and self.method.follows_flow(operator.layout.grid)
-        return Correction(operator, self.method.dtype, wide, self.profile)
+        follows_flow = operator.convection is not None and self.method.follows_flow(operator.layout.grid)
+        shape = star(operator.dimension, reach=2 if follows_flow else 1)
+        return Correction(operator, self.method.dtype, shape, self.profile)
 
     def _link(self, fine: Correction, coarse: Correction, transfer: Transfer) -> Link:
         grid = coarse.layout.grid

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from amrmg.multigrid.cycle import Cycle, Step
 from amrmg.multigrid.level import Correction
 from amrmg.multigrid.method import Method
 from amrmg.multigrid.multigrid import Multigrid
+from amrmg.multigrid.reuse import coupled_pairs
 from amrmg.multigrid.traits import Traits
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.linearisation import Reactions
@@ -76,15 +76,13 @@ def choose_methods(
     return methods, tuple(key)
 
 
-def reaction_matrix(system: System, size: int) -> tuple[Doubles, Reactions]:
+def reaction_matrix(system: System, layout: Layout) -> tuple[Doubles, Reactions]:
     """Stacked storage for the reactions between unknowns, and its parts that are not always zero."""
     count = len(system.names)
-    whole = padded(count * count * size * (count > 1), np.float64)
+    whole, entries = layout.components(count * count) if count > 1 else (padded(0, np.float64), [])
     parts: list[list[Doubles | None]] = [[None] * count for _ in range(count)]
-    for a, b in permutations(range(count), 2):
-        at_walls = (slopes[b] for slopes in system.wall_slopes[a].values())
-        if any(term.form.constant != 0 for term in (system.reactions[a][b], *at_walls)):
-            parts[a][b] = whole[(a * count + b) * size :][:size]
+    for a, b in coupled_pairs(system):
+        parts[a][b] = entries[a * count + b]
     return whole, parts
 
 
@@ -112,7 +110,7 @@ class Preconditioner:
         self.grids: list[Sequence[Correction]] = list(zip(*by_unknown, strict=True))
         self.steps: list[Sequence[Step]] = list(zip(*(each.cycle.steps for each in self.multigrids), strict=True))
         self.reactions = [
-            *(reaction_matrix(system, grid[0].layout.size) for grid in self.grids[: self.base]),
+            *(reaction_matrix(system, grid[0].layout) for grid in self.grids[: self.base]),
             *reactions,
         ]
         self.cycle = first.cycle
@@ -121,6 +119,12 @@ class Preconditioner:
         self.coupled: list[CoupledLevel] = []
         if len(operators) > 1:
             self._couple()
+
+    def take(self, system: System) -> None:
+        self.system, self._is_closed = system, False
+        for multigrid, terms in zip(self.multigrids, system.linearised_equations, strict=True):
+            multigrid.terms = terms
+            multigrid.read_terms()
 
     def _couple(self) -> None:
         self.coupled = [CoupledLevel(grid, whole) for grid, (whole, _) in zip(self.grids, self.reactions, strict=True)]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 
+from amrmg.equations.system import System
 from amrmg.equations.terms import Terms
 from amrmg.multigrid.method import Method
 from amrmg.multigrid.multigrid import Multigrid
@@ -28,18 +30,43 @@ def _uniform_terms(terms: Terms) -> list[bool]:
     return [term.constant is not None for term in (terms.reaction, *terms.diffusion, *terms.velocity)]
 
 
+def _has_same_stencils(old: Terms, new: Terms) -> bool:
+    """Uniform stencils share equal rows, and which rows are equal depends on the walls."""
+    uniform = _uniform_terms(new)
+    return uniform == _uniform_terms(old) and (not all(uniform) or has_same_walls(old, new))
+
+
+def coupled_pairs(system: System) -> list[tuple[int, int]]:
+    """The entries off the diagonal of a cell's reaction matrix that are not always zero."""
+
+    def is_coupled(a: int, b: int) -> bool:
+        at_walls = (slopes[b] for slopes in system.wall_slopes[a].values())
+        return any(term.form.constant != 0 for term in (system.reactions[a][b], *at_walls))
+
+    return [pair for pair in permutations(range(len(system.names)), 2) if is_coupled(*pair)]
+
+
+def has_same_structure(old: System, new: System) -> bool:
+    """Whether the storage of one system's operators and cycles suits the other."""
+
+    def structure(system: System) -> object:
+        flows = [bool(terms.velocity) for terms in system.equations]
+        return system.ghosts, flows, system.is_local, system.floating, coupled_pairs(system)
+
+    pairs = zip(old.linearised_equations, new.linearised_equations, strict=True)
+    return structure(old) == structure(new) and all(_has_same_stencils(*pair) for pair in pairs)
+
+
 def still_serves(multigrid: Multigrid, terms: Terms, method: Method) -> bool:
     """`multigrid` was built for a method like its present one, with the anisotropy of that one's traits."""
-    old, uniform = multigrid.method, _uniform_terms(terms)
+    old = multigrid.method
     grids = [step.link.fine.layout.grid for step in multigrid.cycle.steps] + [multigrid.coarsest.layout.grid]
     drift = abs(np.log(method.traits.dominance / old.traits.dominance)).max()
     return bool(
         replace(method, traits=old.traits) == old
-        and uniform == _uniform_terms(multigrid.terms)
+        and _has_same_stencils(multigrid.terms, terms)
         and method.traits.singular == old.traits.singular
         and np.array_equal(method.traits.dirichlet_weight, old.traits.dirichlet_weight)
-        # Uniform stencils share equal rows, and which rows are equal depends on the walls.
-        and (not all(uniform) or has_same_walls(multigrid.terms, terms))
         and not (method.traits.patchy or old.traits.patchy)
         and drift <= np.log(_ANISOTROPY_SLACK)
         and (not terms.velocity or all(method.follows_flow(grid) == old.follows_flow(grid) for grid in grids))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from amrmg.equations.system import System
-from amrmg.equations.terms import Term
+from amrmg.equations.terms import Term, Terms
 from amrmg.errors import InputError
 from amrmg.fields.field import Field, wrap
 from amrmg.fields.states import State, assign, copy_of, difference
@@ -80,8 +80,11 @@ class NodeGauge(SystemGauge):
         found = self._extremes_of([array[level.uncovered] for level, array in pairs])
         return [found if found.least <= found.most else Extremes(0.0, 0.0)]
 
+    def dirichlet_data(self, unknown: int) -> Doubles:
+        return np.concatenate([[], *self.state.levels[0].wall_values.values()])
+
     def wall_offset(self, unknown: int) -> float | None:
-        found = self._extremes_of(list(self.state.levels[0].wall_values.values()))
+        found = self._extremes_of([self.dirichlet_data(unknown)])
         return found.middle if found.least <= found.most else None
 
 
@@ -125,6 +128,15 @@ class NodeEngine(SystemEngine):
         (self.state.join if is_rate else self.state.close)(arrays)
         return [arrays]
 
+    def initial_values(self, terms: Mapping[str, Term | None]) -> list[list[Doubles]]:
+        return self.sample(terms)
+
+    def average_down(self, arrays: Sequence[Doubles]) -> None:
+        """A node under a finer level is one of that level's, and has its value already."""
+
+    def take(self, system: Sequence[Terms], *, data_only: bool) -> bool:
+        return False
+
     def arrays_of(self, field: Field) -> list[Doubles]:
         return [each.from_blocks(array) for each, array in zip(self.state.maps, super().arrays_of(field), strict=True)]
 
@@ -156,9 +168,6 @@ class NodeEngine(SystemEngine):
 
     def _lacks_diffusion(self, unknowns: list[int]) -> bool:
         return False  # no node improves then, so the first try ends at once
-
-    def _dirichlet_data(self, number: int) -> Doubles:
-        return np.concatenate([[], *self.state.levels[0].wall_values.values()])
 
     def worst_place(self, unknown: int) -> str:
         return self.state.worst_place(self.jacobian.right_side[unknown])

@@ -88,10 +88,6 @@ class CompositeOperator:
             for level, u in zip(self.levels, kept, strict=True):
                 level.u = u
 
-    def average_down(self, arrays: Sequence[Reals]) -> None:
-        for number in reversed(range(len(self.storage.transfers))):
-            self.storage.transfers[number].restrict(arrays[number + 1], arrays[number])
-
 
 def composite_residual(
     levels: Sequence[LevelOperator], out: Sequence[Reals], scale: float, profile: Profile, below: Doubles | None = None

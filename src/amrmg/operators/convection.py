@@ -6,12 +6,11 @@ inside. What flows into a patch is the coarse level's own upwind value, interpol
 
 from __future__ import annotations
 
-from functools import partial
 from typing import cast
 
 import numpy as np
 
-from amrmg.fields.grid import Floats, Grid
+from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.pairing import side_slabs
 from amrmg.fields.reductions import is_uniform, uniform
@@ -28,11 +27,6 @@ from amrmg.parallel.threads import run_shares
 _LEAST_BIOT = 1e-7  # on the scale of a cell; below it, a Robin wall is a Neumann one to the flow
 
 
-def _apertures(grid: Grid, upper: int, axis: int, index: Indices) -> Floats:
-    *areas, volume = grid.measures(axis, index)
-    return np.asarray(areas[upper] / volume * (grid.period[axis] != 1))
-
-
 class Convection:
     """`velocity` holds the normal component on each face."""
 
@@ -41,7 +35,7 @@ class Convection:
         layout = storage.layout
         self.dimension = layout.grid.dimension
         self.velocity = (uniform(0.0),) * 3
-        self.low, self.high = (layout.per_slot(partial(_apertures, layout.grid, upper)) for upper in (0, 1))
+        self.low, self.high = storage.space.metric.apertures
         self.remainder = layout.zeros()
         self.blocked: BlockedUpwind | None = None
         # Beyond a neighbour that is one cell thick, the second ghost is that neighbour's first.

@@ -22,7 +22,6 @@ def write_fluxes(operator: CompositeOperator, out: FaceField) -> None:
             layout, diffusion = level.layout, level.diffusion[axis]
             spread, factor = int(not is_uniform(diffusion)), -1 / layout.grid.spacing[axis]
             diffusive_fluxes(layout.blocks, axis, diffusion, spread, level.u, factor, array)
-        for number in reversed(range(len(storage.transfers))):
-            storage.transfers[number].restrict(arrays[number + 1], arrays[number], axis)
+        storage.average_down(arrays, axis)
         for number, (layout, array, target) in enumerate(zip(storage.layouts, arrays, targets, strict=True)):
             copy_level(layout, array, whole.layouts[storage.first + number], target, axis)

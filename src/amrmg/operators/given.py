@@ -22,8 +22,7 @@ def take_cells(name: str, field: Field, storage: Storage, levels: Sequence[Level
     """A field that `diffuses` is also fetched from beyond the open faces, where a jump may lie."""
     arrays = _kept(levels, name)
     copy_values(field, storage, arrays)
-    for number in reversed(range(len(storage.transfers))):
-        storage.transfers[number].restrict(arrays[number + 1], arrays[number])
+    storage.average_down(arrays)
     for number, (level, array) in enumerate(zip(levels, arrays, strict=True)):
         level.extend(array)
         for side in level.sides.wall_spans:

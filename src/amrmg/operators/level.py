@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from amrmg.equations.terms import Term, Terms, Wall
 from amrmg.fields.faces import face_key
-from amrmg.fields.grid import Floats, Grid
+from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.reductions import is_uniform, uniform
 from amrmg.fields.transfer import Transfer
-from amrmg.geometry.boxes import Indices, Vector
+from amrmg.geometry.boxes import Vector
 from amrmg.geometry.side import Side
 from amrmg.kernels import diffusion as kernels
 from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
@@ -25,15 +25,6 @@ from amrmg.operators.interface import Interface
 from amrmg.operators.pointwise import Pointwise
 from amrmg.operators.sides import Sides
 from amrmg.parallel.threads import run_shares
-
-
-def _conductances(grid: Grid, upper: int, axis: int, index: Indices) -> Floats:
-    """Face area over (cell volume * distance between centres)."""
-    if axis >= grid.dimension or grid.period[axis] == 1:
-        return np.zeros(len(index))
-    *areas, volume = grid.measures(axis, index)
-    distance = (grid.fractions(axis, index) + grid.fractions(axis, index + 2 * upper - 1)) * (grid.spacing[axis] / 2)
-    return np.asarray(areas[upper] / (volume * distance))
 
 
 class LevelOperator:
@@ -48,7 +39,7 @@ class LevelOperator:
         self.shares = layout.shared_tiles(threads)
         cuts = np.linspace(0, layout.size // LANES, len(self.shares) + 1).astype(np.int64) * LANES
         self._spans = [cuts[number : number + 2] for number in range(len(self.shares))]
-        self.low, self.high = (layout.per_slot(partial(_conductances, layout.grid, upper)) for upper in (0, 1))
+        self.low, self.high = storage.space.metric.conductances
         self.sides = Sides(storage, beyond)
         self.interface = None if transfer is None else Interface(transfer, self.sides)
         self.reaction = uniform(0.0)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cache
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -27,24 +30,41 @@ def _scramble(*columns: np.ndarray) -> np.ndarray:
     return state
 
 
+@dataclass(frozen=True, eq=False)
+class StencilShape:
+    """The offsets from a cell to those that its equation reads, in the order of the weights. Its own is first."""
+
+    offsets: Indices
+
+    @property
+    def width(self) -> int:
+        return len(self.offsets)
+
+
+@cache
+def star(dimension: int, reach: int) -> StencilShape:
+    """The neighbours along the axes, the nearest first and then by side."""
+    units = np.eye(3, dtype=np.int64)[:dimension]
+    arms = [sign * distance * unit for distance in range(1, reach + 1) for unit in units for sign in (-1, 1)]
+    return StencilShape(np.array([(0, 0, 0), *arms]))
+
+
 class Stencil:
     """Row number n starts at `values[rows[n]]`. With uniform coefficients, equal rows share storage and stay in cache.
 
-    A `wide` stencil has convection to second order; any other has it to first order.
+    A star that reaches two cells has convection to second order; any other has it to first order.
     """
 
-    def __init__(self, operator: LevelOperator, dtype: DTypeLike, wide: bool) -> None:
-        self.operator = operator
+    def __init__(self, operator: LevelOperator, dtype: DTypeLike, shape: StencilShape) -> None:
+        self.operator, self.shape, self.width = operator, shape, shape.width
         blocks, sides = operator.layout.blocks, operator.sides
-        self.width = 1 + (4 if wide else 2) * operator.dimension
         self.is_shared = not operator.convection and all(is_uniform(array) for array, _ in operator.coefficients())
         block, serial = count_off(blocks[:, EXTENT + 1] * blocks[:, EXTENT + 2])
         k, j = np.divmod(serial, blocks[block, EXTENT + 1])
-        within = sides.index - blocks[sides.block, START : START + 3]
-        face_row = blocks[sides.block, FIRST_ROW] + within[:, 1] + within[:, 2] * blocks[sides.block, EXTENT + 1]
+        face_row, face_i = self._row_and_column(sides.block, sides.index)
         built = like = np.arange(len(block))
         if self.is_shared:
-            built, like = self._distinct_rows(block, j, k, face_row, within[:, 0].copy())
+            built, like = self._distinct_rows(block, j, k, face_row, face_i)
         lengths = (-(-blocks[block[built], EXTENT] // LANES)) * LANES * self.width
         starts = lengths.cumsum() - lengths
         self.rows = starts[like]
@@ -54,7 +74,17 @@ class Stencil:
         self._folded: slice | Indices = (
             np.flatnonzero(built[like[face_row]] == face_row) if self.is_shared else slice(None)
         )
-        self.places = (self.rows[face_row] + (within[:, 0] & -LANES) * self.width + within[:, 0] % LANES)[self._folded]
+        self._side_places = self.places(sides.block[self._folded], sides.index[self._folded])
+
+    def _row_and_column(self, block: Indices, cells: Indices) -> tuple[Indices, Indices]:
+        blocks = self.operator.layout.blocks
+        i, j, k = (cells[:, axis] - blocks[block, START + axis] for axis in range(3))
+        return blocks[block, FIRST_ROW] + j + k * blocks[block, EXTENT + 1], i
+
+    def places(self, block: Indices, cells: Indices) -> Indices:
+        """Where these cells of these blocks have their inverse diagonal. Each further weight is `LANES` further on."""
+        row, i = self._row_and_column(block, cells)
+        return np.asarray(self.rows[row] + (i & -LANES) * self.width + i % LANES)
 
     def _distinct_rows(
         self, block: Indices, j: Indices, k: Indices, face_row: Indices, face_i: Indices
@@ -84,9 +114,9 @@ class Stencil:
         )
         # A correction has no wall data, so `own` serves as the gain: equal at open faces, and unitless at walls.
         closure = sides.side[chosen], sides.own[chosen], sides.inner[chosen], sides.own[chosen]
-        kernels.fold_sides(self.places, *closure, self.values, self.width)
+        kernels.fold_sides(self._side_places, *closure, self.values, self.width)
         if operator.convection:
-            operator.convection.assemble(self._shares, self.places, self.values, self.width, unit)
+            operator.convection.assemble(self._shares, self._side_places, self.values, self.width, unit)
         if operator.has_holes:
             # A coarse cell may hold a whole sealed pocket, whose residual adds up to zero only to rounding.
             inverse_diagonals = self.values.reshape(-1, self.width, LANES)[:, 0]

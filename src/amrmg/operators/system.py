@@ -10,7 +10,6 @@ from amrmg.equations.system import System
 from amrmg.equations.term import Term
 from amrmg.fields.faces import FaceField
 from amrmg.fields.states import State, assign
-from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.fluxes import write_fluxes
@@ -22,9 +21,12 @@ from amrmg.rough.averages import jump_sets
 
 
 class SystemOperator:
-    def __init__(self, system: System, storage: Storage, threads: int, profile: Profile) -> None:
-        self.system, self.storage, self.comm, self.profile = system, storage, storage.comm, profile
-        self.composites = [CompositeOperator(storage, threads) for _ in system.names]
+    def __init__(self, system: System, composites: Sequence[CompositeOperator], profile: Profile) -> None:
+        """`composites` has an operator for each unknown. Those of an earlier system may serve again."""
+        self.system, self.composites, self.profile = system, composites, profile
+        self.storage = storage = composites[0].storage
+        self.comm = storage.comm
+        composites[0].drop_fields(system.scope.fields)
         by_level = zip(*(composite.levels for composite in self.composites), strict=True)
         self.levels = [SystemLevel(system, *pair) for pair in zip(by_level, [None, *storage.transfers], strict=True)]
         self.give_fields(self.composites)

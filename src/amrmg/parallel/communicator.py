@@ -44,7 +44,7 @@ class Communicator:
         self.handle = handle
         self.rank: int = 0 if handle is None else handle.Get_rank()
         self.size: int = 1 if handle is None else handle.Get_size()
-        self.node_rank, self.node_size = 0, 1
+        self.node_size = 1
         self.crowded = True
         self.messages_sent = self.bytes_sent = 0
         if self.size > 1:
@@ -79,7 +79,7 @@ class Communicator:
         host = load_mpi().Get_processor_name()
         everyone = self.allgather((host, cores))
         here = [rank for rank, (name, _) in enumerate(everyone) if name == host]
-        self.node_rank, self.node_size = here.index(self.rank), len(here)
+        self.node_size = len(here)
         self.crowded = len(here) > len({core for rank in here for core in everyone[rank][1]})
 
     def wait(self, requests: list[Any]) -> None:

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from amrmg.errors import InputError
-from amrmg.validation import counted
+from amrmg.errors import InputError, counted
 
 SERIAL = "AMRMG_SERIAL"
 

@@ -81,9 +81,6 @@ class Reach:
         return below, above
 
 
-NO_REACH = Reach(np.empty(0, dtype=np.int64), np.empty(0), np.empty(0))
-
-
 def average_diffusion(term: Term, layout: Layout, axis: int, reach: Reach, out: Doubles, arguments: Arguments) -> None:
     """Replace the values in `out`, on the faces normal to `axis`."""
     sets, frame = jump_sets(term), Frame(layout.grid, term.scope.scalars)

@@ -37,10 +37,6 @@ def _centres(grid: Grid, cells: Indices) -> Floats:
     return np.array([grid.centres(axis, cells[:, axis]) for axis in range(grid.dimension)])
 
 
-def _volumes(grid: Grid, cells: Indices) -> Floats:
-    return np.asarray(np.prod([grid.measures(axis, cells[:, axis])[2] for axis in range(grid.dimension)], axis=0))
-
-
 def lie_in(boxes: Boxes, cells: Indices) -> Mask:
     return np.asarray(((boxes[:, 0] <= cells) & (cells < boxes[:, 1])).all(axis=1))
 
@@ -206,12 +202,12 @@ class Traders:
         moves = self._moves(donors, directions) & ~is_covered[:, None] if level == SAME else directions
         row, step = np.nonzero(directions)
         takers, pair = self._takers(level, donors[row], STEPS[step], SAME)
-        room = np.bincount(pair, _volumes(self.grid(SAME), takers))[pair]
+        room = np.bincount(pair, self.grid(SAME).volumes(takers))[pair]
         row, step, grid = row[pair], step[pair], self.grid(level)
         donors, blocks, own = donors[row], blocks[row], self.own_boxes[blocks[row]]
         gives = lie_in(own, donors) & (level == SAME)
         receives = lie_in(own, takers) & moves[row, step] & (self._levels(takers).max(axis=0) == SAME)
-        ratios = _volumes(grid, donors) / room
+        ratios = grid.volumes(donors) / room
         return Trades(grid, donors, blocks, directions[row], moves[row], step, takers, ratios, gives, receives)
 
     def addresses(self, trades: Trades) -> tuple[Indices, Indices]:

@@ -256,7 +256,7 @@ class LinearEngine:
         if self.holes:
             self.holes.storage.fill(arrays)
         else:
-            self.operator.average_down(arrays)
+            self.operator.storage.average_down(arrays)
 
     def _take_values(self, values: Mapping[str, Field]) -> None:
         """Make the operator ready to be applied to a copy of these."""

@@ -45,7 +45,6 @@ class LinearCycles(Cycling[StoppingRule]):
         self.levels, self.comm = multigrid.operator.levels, multigrid.operator.comm
         self.scale = self.norm = self._reference = 1.0
         self.dropped_mean = 0.0  # with flow, a singular problem's imbalance is the mean of its last residual
-        self._starts_with_full_multigrid = False
 
     def _evaluate(self, levels: Sequence[LevelOperator], out: Sequence[Reals]) -> float:
         if self.fourth is None or levels is not self.levels:  # full multigrid's own stages stay second order
@@ -77,7 +76,7 @@ class LinearCycles(Cycling[StoppingRule]):
 
     def residual(self) -> Doubles:
         if self.norm > _FAR_OFF * self._reference:
-            self.multigrid.operator.average_down([level.u for level in self.levels])
+            self.multigrid.operator.storage.average_down([level.u for level in self.levels])
         self.norm = self.composite_norm(self.norm)
         return np.array([self.norm])
 

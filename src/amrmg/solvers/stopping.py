@@ -10,13 +10,13 @@ from functools import cache
 
 import numpy as np
 
+from amrmg.errors import counted
 from amrmg.fields.activity import Mask
 from amrmg.kernels.compiled import Doubles
 from amrmg.options import Options
 from amrmg.parallel.communicator import Communicator
 from amrmg.solvers.offsets import Extremes
 from amrmg.solvers.record import Change, Monitor, Record, has_stalled, is_flat
-from amrmg.validation import counted
 
 EPSILON = math.ulp(1.0)
 LAST_PLACES = 16 * EPSILON

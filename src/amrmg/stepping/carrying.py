@@ -65,4 +65,4 @@ def _restore(implicit: ImplicitStep, unknown: int, extremes: Extremes, values: A
     limits = (tolerance, extremes.middle - reach, extremes.middle + reach)
     found = enthalpy.after_gains(values, lacking, *([np.full_like(array, each) for array in values] for each in limits))
     assign([values], [found])
-    engine.state.composites[0].average_down(values)
+    engine.average_down(values)

@@ -180,8 +180,7 @@ class ImplicitStep:
             assign(self.engine.state.u, out)
             mixed = self.enthalpy(number).mixed([moment.values[number] for moment in moments], weights, out[number])
             assign([out[number]], [mixed])
-            if self.engine.mesh.domain.centering == "cell":
-                self.engine.state.composites[0].average_down(out[number])
+            self.engine.average_down(out[number])
 
     def _distances(self, moments: Sequence[Moment], found: Moment) -> Doubles:
         weights = value_weights([moment.time for moment in moments], found.time)

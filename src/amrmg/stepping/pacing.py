@@ -39,8 +39,7 @@ class Pacer:
     def _switch(self, implicit: ImplicitStep, start: float, stop: float, ranges: Ranges) -> float | None:
         found = self._forcing.last_time_before_switch(start, stop + self._forcing.resolution(stop), ranges)
         if self._forcing.has_functions:  # which may differ between ranks
-            earliest = -implicit.engine.comm.max(-(2 * abs(stop) + 1 if found is None else found))
-            return earliest if earliest < 2 * abs(stop) + 1 else None
+            return min((each for each in implicit.engine.comm.allgather(found) if each is not None), default=None)
         return found
 
     def _escapes(

@@ -6,11 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from amrmg.equations.term import Term
 from amrmg.errors import InputError
 from amrmg.io.checkpoint import Checkpoint
-from amrmg.kernels.compiled import Doubles
-from amrmg.operators.stored_heat import needs_weighing, weigh_by_capacity
 from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.stepping import inertia
 from amrmg.stepping.clocks import Clock, ControlledClock, FixedClock
@@ -36,7 +33,7 @@ def initial_history(implicit: ImplicitStep, pacer: Pacer, time: Time) -> list[Mo
     history = []
     for at in times:
         scalars["t"] = at
-        history.append(Moment(at, _initial_values(implicit.engine, terms)))
+        history.append(Moment(at, implicit.engine.initial_values(terms)))
     if implicit.system.has_inertia and len(history) == 1:
         rates = implicit.engine.sample({each.name: each.initial_rate for each in equations})
         size = (time.step or (time.end - time.start) / _STEPS_AT_LEAST) / 2**inertia.HALVINGS
@@ -44,18 +41,6 @@ def initial_history(implicit: ImplicitStep, pacer: Pacer, time: Time) -> list[Mo
         history.append(inertia.earlier_moment(implicit, history[0], rates, size, is_fixed=time.step is not None))
         scalars["t"] = time.start
     return history
-
-
-def _initial_values(engine: SystemEngine, terms: Mapping[str, Term | None]) -> list[list[Doubles]]:
-    values = engine.sample(terms)
-    for number, (equation, arrays) in enumerate(zip(engine.system.equations, values, strict=True)):
-        initial = terms[equation.name]
-        if initial and needs_weighing(initial, equation) and engine.mesh.domain.centering == "cell":
-            with engine.comm.together():
-                for level, array in zip(engine.state.levels, arrays, strict=True):
-                    weigh_by_capacity(initial, equation, level.operators[number], array)
-            engine.state.composites[0].average_down(arrays)
-    return values
 
 
 def first_clock(implicit: ImplicitStep, control: ErrorControl, time: Time, history: list[Moment]) -> Clock:

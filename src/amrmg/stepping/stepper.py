@@ -24,7 +24,6 @@ from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.evaluation import Unknowns
 from amrmg.fields.field import Field
-from amrmg.fields.reductions import sums
 from amrmg.fields.states import assign, copy_of
 from amrmg.io.checkpoint import read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
@@ -151,12 +150,7 @@ class Stepper:
 
     def integrals(self) -> dict[str, float]:
         """Of each unknown, at `time`."""
-        if self.mesh.domain.centering == "node" or any(self._engine.state.holes.found):
-            return {name: field.integral() for name, field in self._engine.fields(self._history[0].values).items()}
-        totals = sums(
-            self._engine.storage.levels, [(arrays, None) for arrays in self._history[0].values], by_volume=True
-        )
-        return dict(zip(self._system.names, totals.tolist(), strict=True))
+        return {name: field.integral() for name, field in self._engine.fields(self._history[0].values).items()}
 
     def apply(self, result: Result | None = None) -> Any:
         """As `Solver.apply`, without the terms in time, for a result on the present mesh: by default the `latest`."""

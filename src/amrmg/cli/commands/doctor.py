@@ -13,13 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from amrmg.cli.console import in_bytes, say
-from amrmg.errors import InputError
+from amrmg.errors import InputError, counted
 from amrmg.io.atomic import nearest_existing
 from amrmg.io.trial import try_directory
 from amrmg.mesh.memory import available_bytes
 from amrmg.parallel import launcher
 from amrmg.parallel.communicator import Communicator, load_mpi, usable_cores
-from amrmg.validation import counted
 
 _REQUIRED = ("numpy", "numba", "scipy", "h5py", "mpi4py", "pymetis")
 

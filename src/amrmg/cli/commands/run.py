@@ -16,11 +16,10 @@ from amrmg.cli.outputs import Outputs
 from amrmg.cli.resources import peak_memory_bytes
 from amrmg.cli.stop_requests import StopRequests
 from amrmg.cli.warning_lines import printing_warnings
-from amrmg.errors import ConvergenceError
+from amrmg.errors import ConvergenceError, counted
 from amrmg.io.summary import write_summary
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.parallel.communicator import Communicator
-from amrmg.validation import counted
 
 if TYPE_CHECKING:
     from amrmg.cli.restarts import Restart

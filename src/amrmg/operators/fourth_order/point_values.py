@@ -15,6 +15,7 @@ import numpy as np
 from amrmg.errors import InputError
 from amrmg.fields.layout import Layout
 from amrmg.fields.pairing import Pairing, grown, interior, regions_in
+from amrmg.fields.space import Space
 from amrmg.fields.storage import Storage
 from amrmg.geometry.algebra import subtract
 from amrmg.geometry.boxes import Boxes, Indices, Vector, coarsen, count_off, extents, grow, intersect, no_boxes, whole
@@ -42,9 +43,7 @@ class WideLevel:
     def __init__(self, narrow: Layout) -> None:
         self.narrow, grid = narrow, narrow.grid
         self.layout = layout = Layout(narrow.comm, grid, narrow.boxes, narrow.owners, GHOSTS)
-        neighbours = Pairing(layout, layout)
-        is_other = (neighbours.first != neighbours.second) | neighbours.shift.any(axis=1)
-        self.exchange = neighbours.plan(grown(layout.ghosts), chosen=is_other)
+        self.exchange = Space(layout).exchange(corners=True)
         inside = grow(whole(grid.shape), GHOSTS * (grid.period > 0))
         self.reach = Layout(narrow.comm, grid, intersect(grow(layout.boxes, layout.ghosts), inside), layout.owners, 0)
         self.widen = Pairing(layout, narrow).plan(interior)

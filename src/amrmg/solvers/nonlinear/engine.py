@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from time import perf_counter
 from typing import NoReturn
 
@@ -20,14 +21,17 @@ from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
-from amrmg.operators.composite import field_arrays
+from amrmg.multigrid.reuse import has_same_structure
+from amrmg.operators.composite import CompositeOperator, field_arrays
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS
 from amrmg.operators.holes.system import SystemHoles
+from amrmg.operators.stored_heat import needs_weighing, weigh_by_capacity
 from amrmg.operators.system import SystemOperator
 from amrmg.operators.system_level import average_down
 from amrmg.options import Options
 from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
+from amrmg.solvers.linear import is_plain
 from amrmg.solvers.memory import system_bytes_per_rank
 from amrmg.solvers.nonlinear.fas_iteration import FasCycles
 from amrmg.solvers.nonlinear.first_guess import balancing_constant, off_zero
@@ -69,12 +73,16 @@ class SystemEngine:
         assert system.fourth_order == options.is_fourth_order
         self._compiling = load_kernels(mesh.comm, [group for group in needed if needed[group]])
         self.storage = storage_of(mesh, system.ghosts)
-        self.state = SystemOperator(system, self.storage, options.threads, self.profile)
-        self.holes = self.state.holes
-        self.jacobian = Jacobian(self.state, options)
+        composites = [CompositeOperator(self.storage, options.threads) for _ in system.names]
+        self.jacobian = Jacobian(SystemOperator(system, composites, self.profile), options)
+        self._build_iterations()
+        self.setup_seconds = perf_counter() - started - self._compiling
+
+    def _build_iterations(self) -> None:
+        self.state = self.jacobian.state
+        self.system, self.holes = self.state.system, self.state.holes
         self.newton, self.gauge = Newton(self.jacobian), SystemGauge(self.jacobian)
         self.fas = FasCycles(self.newton)
-        self.setup_seconds = perf_counter() - started - self._compiling
 
     @property
     def compile_seconds(self) -> float:
@@ -89,8 +97,22 @@ class SystemEngine:
                     if term := terms.get(name):
                         level.operators[0].sample(term, (), array)
         for arrays in values:
-            self.state.composites[0].average_down(arrays)
+            self.average_down(arrays)
         return values
+
+    def initial_values(self, terms: Mapping[str, Term | None]) -> list[list[Doubles]]:
+        """As `sample`, but a cell that a jump cuts gets the value that holds its true heat."""
+        values = self.sample(terms)
+        for number, (equation, arrays) in enumerate(zip(self.system.equations, values, strict=True)):
+            if (initial := terms[equation.name]) and needs_weighing(initial, equation):
+                with self.comm.together():
+                    for level, array in zip(self.state.composites[number].levels, arrays, strict=True):
+                        weigh_by_capacity(initial, equation, level, array)
+                self.average_down(arrays)
+        return values
+
+    def average_down(self, arrays: Sequence[Doubles]) -> None:
+        self.storage.average_down(arrays)
 
     def load(self, guess: Mapping[str, Field] | None) -> None:
         """Start from these fields, and for the other unknowns from their equation's own first guess."""
@@ -131,7 +153,13 @@ class SystemEngine:
             self.state.require_valid()
 
     def take(self, system: Sequence[Terms], *, data_only: bool) -> bool:
-        return False
+        new = System(system, self.system.fourth_order)
+        if is_plain(system, self.options) or any(self.state.holes.found) or not has_same_structure(self.system, new):
+            return False
+        self.jacobian.take(SystemOperator(new, self.state.composites, self.profile))
+        self._build_iterations()
+        self.load(None)
+        return True
 
     def set_sources(self, sources: Mapping[str, Field]) -> None:
         if sources:
@@ -143,7 +171,7 @@ class SystemEngine:
 
     def describe(self) -> str:
         """Of the Jacobian at the present state, if there has been none yet."""
-        if not hasattr(self.jacobian, "preconditioner"):
+        if not self.jacobian.is_linearised:
             with np.errstate(all="ignore"):
                 self.newton.residual()
                 self.jacobian.update(self.jacobian.right_side)
@@ -178,11 +206,6 @@ class SystemEngine:
             subtract_mean(self.state.composites[number], self.state.u[number])
         average_down(self.state.levels)
 
-    def _dirichlet_data(self, number: int) -> Doubles:
-        sides, walls = self.state.levels[0].operators[number].sides, self.system.equations[number].walls
-        fixed = [span for side, span in sides.wall_spans.items() if walls[side].derivative.form.constant == 0]
-        return np.concatenate([[], *(sides.outside[span] for span in fixed)])
-
     def _lacks_diffusion(self, unknowns: list[int]) -> bool:
         """With no diffusion inside, the cells at a wall would still improve, and use up the cycles."""
         lacking = any(level.lacks_diffusion(number) for level in self.state.levels for number in unknowns)
@@ -193,15 +216,10 @@ class SystemEngine:
             for array in self.state.u[number]:
                 array.fill(constant)
 
-    def _balancing_constant(self, unknown: int) -> float | None:
-        def imbalance(constant: float) -> float:
-            self._fill({unknown: constant})
-            self.newton.residual()
-            return self.fields(self.jacobian.right_side)[self.system.names[unknown]].integral()
-
-        found = balancing_constant(imbalance)
-        self._fill({unknown: found or 0.0})
-        return found
+    def _imbalance(self, unknown: int, constant: float) -> float:
+        self._fill({unknown: constant})
+        self.newton.residual()
+        return self.fields(self.jacobian.right_side)[self.system.names[unknown]].integral()
 
     def _default_guesses(self, unknowns: list[int]) -> Iterator[dict[int, float]]:
         """Constants for these unknowns, to try in turn. A body that only radiates starts where its books balance."""
@@ -209,16 +227,13 @@ class SystemEngine:
         for number in unknowns:
             offset = self.gauge.wall_offset(number)
             if offset is None and self.system.wall_slopes[number]:
-                offset = self._balancing_constant(number)
+                offset = balancing_constant(partial(self._imbalance, number))
+                self._fill({number: offset or 0.0})
             first[number] = offset or 0.0
         yield first
         if not self.system.is_linear:
             yield dict.fromkeys(unknowns, 0.0)
-            data = {number: self._dirichlet_data(number) for number in unknowns}
-            yield {
-                number: off_zero(self.comm.maxima([-each.min(initial=np.inf), each.max(initial=-np.inf)]) * (-1, 1))
-                for number, each in data.items()
-            }
+            yield {number: off_zero(self.gauge.dirichlet_data(number), self.comm) for number in unknowns}
 
     def _try(self, monitor: Monitor | None, reduction: float | None, cycles: int = 0, *, warm: bool) -> StoppingRule:
         rule = StoppingRule(self.options, self.gauge.steady_yardstick(), monitor, reduction=reduction)

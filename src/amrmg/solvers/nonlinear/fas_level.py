@@ -178,7 +178,7 @@ class FasLevels:
             self.all.append(FasLevel(jacobian, number, state, self.all[-1] if number else None))
 
     def refresh(self, scales: Doubles, sizes: Doubles) -> None:
-        """Give the grids below level 0 the data of the present problem, and clear every tau."""
+        """Give the grids below level 0 the data of the present problem, and clear what an earlier solve left."""
         levels = [*self._below, self._level_zero]
         levels[-1].transfer = self.preconditioner.steps[self.preconditioner.base - 1][0].link.transfer
         for coarse, fine in reversed(list(pairwise(levels))):
@@ -196,5 +196,5 @@ class FasLevels:
             close_levels(levels, number)
         for level in self.all:
             level.scales, level.sizes = (np.where(each > 0, each, each.max() or 1.0) for each in (scales, sizes))
-            for tau in level.tau:
-                tau.fill(0)
+            for array in (*level.tau, *(member.e for member in level.members)):
+                array.fill(0)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from amrmg.kernels.compiled import Doubles
+from amrmg.parallel.communicator import Communicator
 
 _STRIDE, _STRIDES, _BISECTIONS = 4.0, 24, 8
 
@@ -37,8 +38,8 @@ def _strides(*, upward: bool) -> Iterator[tuple[float, float]]:
         yield low, _STRIDE * low
 
 
-def off_zero(dirichlet_data: Doubles) -> float:
+def off_zero(dirichlet_data: Doubles, comm: Communicator) -> float:
     """For a diffusion or reaction that vanishes at 0: the datum nearest to it, or half the furthest, or else 1."""
-    low, high = dirichlet_data
+    low, high = comm.maxima([-dirichlet_data.min(initial=np.inf), dirichlet_data.max(initial=-np.inf)]) * (-1, 1)
     value = (np.clip(0, low, high) or max(low, high, key=abs) / 2) if low <= high else 0
     return float(value or 1.0)

@@ -32,6 +32,12 @@ class SystemGauge(Gauge):
     def size_of(self, change: Change) -> Doubles:
         return change.sizes(self.sizes)
 
+    def dirichlet_data(self, unknown: int) -> Doubles:
+        """Those on this rank."""
+        sides, walls = self.state.levels[0].operators[unknown].sides, self.state.system.equations[unknown].walls
+        fixed = [span for side, span in sides.wall_spans.items() if walls[side].derivative.form.constant == 0]
+        return np.concatenate([[], *(sides.outside[span] for span in fixed)])
+
     def wall_offset(self, unknown: int) -> float | None:
         walls = self.state.system.equations[unknown].walls
         skipped = [side for side, wall in walls.items() if wall.equals.follows_unknowns]

@@ -13,7 +13,6 @@ from amrmg.fields.reductions import is_uniform, largest_magnitude, largest_magni
 from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.coupling import subtract_coupled
-from amrmg.multigrid.coupled import stacked
 from amrmg.multigrid.preconditioner import Preconditioner, choose_methods, reaction_matrix
 from amrmg.multigrid.traits import Traits, examine
 from amrmg.operators.composite import CompositeOperator, composite_residual
@@ -42,26 +41,36 @@ class Jacobian(Cycling[Target]):
     """
 
     def __init__(self, state: SystemOperator, options: Options) -> None:
-        self.state, self.system, self.options = state, state.system, options
-        self.comm, self.storages = state.comm, state.storage.levels
-        count, sizes = len(self.system.names), [layout.size for layout in state.storage.layouts]
+        self.options, self.comm, self.storages = options, state.comm, state.storage.levels
+        count, layouts = len(state.system.names), state.storage.layouts
         self.operators = [CompositeOperator(state.storage, options.threads) for _ in range(count)]
-        state.give_fields(self.operators)
-        self._right_side, self._solution = ([stacked(count, size) for size in sizes] for _ in range(2))
-        self._source = [stacked(count, size) for size in sizes] if count > 1 else self._right_side
+        self._right_side, self._solution = ([layout.components(count) for layout in layouts] for _ in range(2))
+        self._source = [layout.components(count) for layout in layouts] if count > 1 else self._right_side
         self.right_side: State = list(zip(*(parts for _, parts in self._right_side), strict=True))
         self.solution: State = list(zip(*(parts for _, parts in self._solution), strict=True))
         for number, operator in enumerate(self.operators):
             for depth, level in enumerate(operator.levels):
                 level.u, level.source = self._solution[depth][1][number], self._source[depth][1][number]
-        self._reactions = [reaction_matrix(self.system, size) for size in sizes]
+        self._reactions = [reaction_matrix(state.system, layout) for layout in layouts]
         self._known: dict[Any, Preconditioner] = {}
-        self._traits: list[Traits] = []
-        self._scalars: tuple[float, ...] | None = None
-        self._point: tuple[State, State] | None = None
         self.preconditioner: Preconditioner
         self.compile_seconds = 0.0
         self._scale = 1.0  # the cycle's levels hold this times the residual
+        self.take(state)
+
+    def take(self, state: SystemOperator) -> None:
+        """Belong to this system from now on. It must have the structure of the last, whose grids are kept."""
+        self.state, self.system = state, state.system
+        state.give_fields(self.operators)
+        for preconditioner in self._known.values():
+            preconditioner.take(self.system)
+        self._traits: list[Traits] = []
+        self._scalars: tuple[float, ...] | None = None
+        self._point: tuple[State, State] | None = None
+
+    @property
+    def is_linearised(self) -> bool:
+        return self._scalars is not None
 
     def update(self, residual: State, *, assemble: bool = True) -> None:
         """Linearise at the state whose residual has just been computed."""
