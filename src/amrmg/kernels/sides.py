@@ -67,8 +67,13 @@ def match_fluxes(
     mismatch: Reals,
     factor: float,
     with_coarse: bool,
+    has_ghosts: bool,
 ) -> None:
-    """What each uncovered coarse cell's residual gains when the fine fluxes replace its own."""
+    """What each uncovered coarse cell's residual gains when the fine fluxes replace its own.
+
+    If u `has_ghosts`, the fluxes are read off them. Both levels then see the same rounding, which a good conductor on
+    a large offset would otherwise turn into a source.
+    """
     for n in range(len(coarse_faces)):
         coarse, first = coarse_faces[n, COARSE_CELL], coarse_faces[n, FIRST_FACE]
         coarse_step = 0.0
@@ -77,7 +82,10 @@ def match_fluxes(
         total = 0.0
         for face in range(first, first + coarse_faces[n, FACES]):
             here = np.float64(u[cells[face]])
-            beyond = gain[face] * outside[face] if with_coarse else 0.0
-            fine_step = (beyond - own[face] * here) + inner[face] * (here - u[cells[face] - steps[face]])
+            if has_ghosts:
+                fine_step = u[cells[face] + steps[face]] - here
+            else:
+                beyond = gain[face] * outside[face] if with_coarse else 0.0
+                fine_step = (beyond - own[face] * here) + inner[face] * (here - u[cells[face] - steps[face]])
             total += conductance[face] * (coarse_step - fine_step)
         mismatch[coarse] = total * factor

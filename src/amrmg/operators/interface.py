@@ -159,7 +159,9 @@ class Interface:
         """Set the value outside each open face."""
         kernels.interpolate_along(self.coarse_faces, self._offsets, self._weights, footprint, self.sides.outside)
 
-    def match_fluxes(self, u: Reals, footprint: Reals, mismatch: Reals, factor: float, *, with_coarse: bool) -> None:
+    def match_fluxes(
+        self, u: Reals, footprint: Reals, mismatch: Reals, factor: float, *, with_coarse: bool, has_ghosts: bool = False
+    ) -> None:
         sides = self.sides
         kernels.match_fluxes(
             self.coarse_faces,
@@ -176,14 +178,8 @@ class Interface:
             mismatch,
             factor,
             with_coarse,
+            has_ghosts,
         )
-
-    def match_shifts(self, u: Doubles) -> None:
-        """Add the fluxes of the sides' `shifts` to the mismatch. Only the residual has them; cycles do without."""
-        if len(faces := self.sides.shifts.faces):
-            rows = self.coarse_faces[:, FIRST_FACE].searchsorted(faces, side="right") - 1
-            fluxes = self.conductance[faces] * self.sides.ghost_shifts(u)
-            np.subtract.at(self.shared.mismatch, self.coarse_faces[rows, COARSE_CELL], fluxes)
 
 
 def _places(coarse_faces: NDArray[np.int64], *, on_faces: bool) -> NDArray[np.int64]:

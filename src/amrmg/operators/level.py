@@ -163,8 +163,8 @@ class LevelOperator:
 
     def match_fluxes(self, interface: Interface) -> None:
         """Follows `residual`: work out what this level's fluxes add to the residual of the coarse cells around it."""
-        interface.match_fluxes(self.u, interface.transfer.scratch, interface.shared.mismatch, 1.0, with_coarse=True)
-        interface.match_shifts(self.u)
+        coarse, mismatch = interface.transfer.scratch, interface.shared.mismatch
+        interface.match_fluxes(self.u, coarse, mismatch, 1.0, with_coarse=True, has_ghosts=True)
         if self.convection:
             self.convection.match_fluxes(interface, self.u)
 

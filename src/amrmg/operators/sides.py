@@ -86,13 +86,10 @@ class Sides:
 
     def fill(self, u: Doubles) -> None:
         fill_ghosts(self.cells, self.steps, self.own, self.inner, self.gain, self.outside, u)
-        if len(faces := self.shifts.faces):
-            np.add.at(u, self.cells[faces] + self.steps[faces], self.ghost_shifts(u))
-
-    def ghost_shifts(self, u: Doubles) -> Floats:
-        """What each of the `shifts` adds to its face's ghost."""
         faces, others, weights = self.shifts
-        return self.gain[faces] * weights * (u[self.cells[faces]] - u[self.cells[others]])
+        if len(faces):
+            shifts = self.gain[faces] * weights * (u[self.cells[faces]] - u[self.cells[others]])
+            np.add.at(u, self.cells[faces] + self.steps[faces], shifts)
 
     def values(self, term: Term, points: Sequence[Floats], given: Mapping[str, Floats] = NOTHING) -> Floats:
         """An auxiliary grid steps aside from a point such as the 0/0 of sin(x)/x, which the user's mesh avoids."""

@@ -29,6 +29,7 @@ NEGLIGIBLE_STEP = 1e-11
 _NEGLIGIBLE_CHANGE = 1e-7  # or this small next to its variation, if rounding is seen to explain the residual
 _NOISY_STEP = 1e-7
 _SLOWEST_GAIN = 0.9
+_MOST_NOISE = 1e-4  # of how far the solution lies from its first offset; rounding that moves it more is a failure
 # A singular Jacobian gives no step either, but then the residual is still large.
 _HIGHEST_FLOOR = 1e-2
 # An unknown's own data do not count if the others drive it this much harder.
@@ -118,6 +119,7 @@ class StoppingRule(Record):
         self.references[list(self._driven)] = 0.0
         self._nearer = np.full(len(self.references), np.inf)  # the residuals of better offsets, once those are known
         self._stuck_steps = np.full(len(self.references), np.inf)
+        self._origins = yardstick.offsets.copy()
 
     @property
     def targets(self) -> Doubles:
@@ -256,6 +258,7 @@ class StoppingRule(Record):
         is_done, has_fallen = is_small & (norms <= self.targets), norms <= _HIGHEST_FLOOR * self.references
         # In a nearly singular problem, rounding keeps the steps from shrinking any further.
         is_noise, self._stuck_steps = steps >= _SLOWEST_GAIN * self._stuck_steps, steps
+        is_noise &= steps <= _MOST_NOISE * np.maximum(variations, abs(solution(_ALL_LEVELS).middle - self._origins))
         at_floor, is_still = is_done.copy(), is_small | is_noise
         if change.is_newton:
             at_floor |= has_fallen & (steps <= NEGLIGIBLE_STEP * sizes)

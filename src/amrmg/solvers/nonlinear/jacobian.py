@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from amrmg.parallel.compilation import load_kernels
 from amrmg.solvers.iteration import Cycling, Target
 from amrmg.solvers.krylov import CellVectors
 from amrmg.solvers.linear_cycles import scale_for
+from amrmg.solvers.offsets import extremes
 from amrmg.solvers.record import Change
 from amrmg.solvers.stopping import EPSILON
 
@@ -30,6 +31,7 @@ from amrmg.solvers.stopping import EPSILON
 _DIFFERENCE_STEP = 1e-7
 _SETTLED = 1e-7
 _NEARLY_SETTLED = 1e-3
+_LEAST_VARIATION, _LEAST_DISPLACEMENT = 1e-10, 5e-13  # of an unknown's size; a step for the first exceeds the second
 _PRECONDITIONERS_KEPT = 2
 
 
@@ -97,6 +99,7 @@ class Jacobian(Cycling[Target]):
         self._scalars = scalars
         if not system.is_local:
             self._point = copy_of(self.state.u), copy_of(residual)
+            self._variations = np.array([extremes(self.state.storage.layouts, u).variation for u in self.state.u])
 
     def _examine(self) -> list[Traits]:
         """After the first time, only the reactions are looked at if nothing else can have changed."""
@@ -106,14 +109,14 @@ class Jacobian(Cycling[Target]):
             and system.is_local
             and not any(map(system.transport_follows_scalars, range(len(self._traits))))
         ):
-            extremes = np.full((len(self._traits), 2), -np.inf)
-            for bounds, operator in zip(extremes, self.operators, strict=True):
+            limits = np.full((len(self._traits), 2), -np.inf)
+            for bounds, operator in zip(limits, self.operators, strict=True):
                 for level, state in zip(operator.levels, self.state.levels, strict=True):
                     values = (
                         level.reaction if is_uniform(level.reaction) else level.reaction.take(state.cells.addresses)
                     )
                     np.maximum(bounds, (-values.min(initial=np.inf), values.max(initial=-np.inf)), out=bounds)
-            ranges = self.comm.maxima(extremes) * (-1, 1)
+            ranges = self.comm.maxima(limits) * (-1, 1)
             return [replace(traits, reaction=found) for traits, found in zip(self._traits, ranges, strict=True)]
         return [
             examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
@@ -153,23 +156,40 @@ class Jacobian(Cycling[Target]):
             ]
         )
 
+    def _difference_steps(self, scales: Doubles, sizes: Doubles) -> Iterator[Doubles]:
+        """Factors of the solution to displace by: one for all unknowns, unless some would vanish in their rounding."""
+        # Rounding grows with an unknown's size, but its terms may bend within what varies in it.
+        varying = np.clip(np.maximum(self._variations, sizes), _LEAST_VARIATION * scales, scales)
+        spans = np.sqrt(scales) * np.sqrt(varying)
+        relative = sizes / np.where(spans > 0, spans, np.where(sizes > 0, sizes, 1))
+        waiting = np.ones(len(sizes), dtype=np.bool_)
+        while waiting.any():
+            largest = relative[waiting].max()
+            step = math.ldexp(1.0, math.frexp(_DIFFERENCE_STEP / (largest or 1))[1])
+            vanishes = waiting & (relative > 0) & (relative < largest) & (step * sizes < _LEAST_DISPLACEMENT * scales)
+            yield np.where(waiting & ~vanishes, step, 0.0)
+            waiting = vanishes
+
     def _differenced_residual(self, out: State, sizes: Doubles) -> tuple[Doubles, Doubles]:
         """The norms, and how much of each the rounding of the displaced point may cause."""
         assert self._point is not None
         point, residual = self._point
-        scales = self.sizes(point)
-        relative = np.max(sizes / np.where(scales > 0, scales, np.where(sizes > 0, sizes, 1)))
-        step = math.ldexp(1.0, math.frexp(_DIFFERENCE_STEP / (relative or 1))[1])
-        assign(self.state.u, point)
-        self.state.add(self.solution, step)
-        self.state.residual(out)
-        for parts in zip(out, residual, self.right_side, strict=True):
-            for array, before, wanted in zip(*parts, strict=True):
-                array -= before
-                array /= step
-                array += wanted
+        scales, so_far, taken = self.sizes(point), self.right_side, np.zeros(len(sizes))
+        for steps in self._difference_steps(scales, sizes):
+            so_far = copy_of(out) if taken.any() else so_far
+            assign(self.state.u, point)
+            for number in np.flatnonzero(steps).tolist():
+                for level, array in zip(self.state.composites[number].levels, self.solution[number], strict=True):
+                    level.add(array, steps[number])
+            self.state.residual(out)
+            for parts in zip(out, residual, so_far, strict=True):
+                for array, before, rest in zip(*parts, strict=True):
+                    array -= before
+                    array /= steps.max()
+                    array += rest
+            taken += steps
         diagonals = np.array([traits.largest_diagonal(self.storages[-1].layout.grid) for traits in self._traits])
-        return self.sizes(out), EPSILON * scales * diagonals / step
+        return self.sizes(out), EPSILON * scales * diagonals / taken
 
     def _rescale(self, norms: Doubles) -> None:
         self._scale = scale_for(norms[0]) if self.preconditioner.is_single else 1.0
