@@ -83,8 +83,9 @@ class Convection:
             return
         value, derivative = np.where(is_robin, value, 1.0), np.where(is_robin, derivative, 1.0)
         biot = value * width / derivative
-        pushes_back = is_robin & (outward > 0) & (biot < 0) & (sides.inner[span] != 0)
-        for array, wanted in ((sides.gain, width / derivative), (sides.own, biot), (sides.inner, -biot / 2)):
+        pushes_back = is_robin & (outward > 0) & (biot < 0)
+        inner = np.where(sides.has_second_cell(span), -biot / 2, 0.0)
+        for array, wanted in ((sides.gain, width / derivative), (sides.own, biot), (sides.inner, inner)):
             array[span] = np.where(pushes_back, wanted, array[span])
         self._lean[span] = np.where(is_robin, -sides.inner[span] / biot, 0.0)
         self._keep[span] = np.where(is_robin, sides.own[span] / biot, self._keep[span])

@@ -87,7 +87,7 @@ class LevelOperator:
         if terms.velocity:
             self.convection = flow = self.convection or Convection(self.storage, self.sides, self.interface)
             flow.velocity = self._face_coefficients(terms.velocity, flow.velocity, sample, harmonic=False)
-        self.sides.set_wall_kinds(terms.walls, terms.diffusion)
+        self.sides.set_wall_kinds(terms.walls, terms.diffusion, terms.velocity)
         self.sides.find_jumps(terms.diffusion)
         if self.interface:
             self.interface.choose_stencils(terms.diffusion)

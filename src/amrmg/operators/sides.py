@@ -82,6 +82,7 @@ class Sides:
         self._normals: dict[tuple[int, int], list[Floats]] = {}
         self._wall_faces = {side: WallFaces(grid, side, self.index[span]) for side, span in self.wall_spans.items()}
         self._diffusion: Sequence[Term] = ()
+        self._velocity: Sequence[Term] = ()
         self._jumps: dict[int, _Jumps] = {}
 
     def fill(self, u: Doubles) -> None:
@@ -117,7 +118,8 @@ class Sides:
     def _averaged(self, side: Side, wall: Wall, term: Term, values: Floats, given: Mapping[str, Floats]) -> Floats:
         if self.is_auxiliary:
             return values
-        return self._wall_faces[side].averaged(term, wall, self._diffusion[side.axis], values, given)
+        velocity = self._velocity[side.axis] if self._velocity else None
+        return self._wall_faces[side].averaged(term, wall, self._diffusion[side.axis], velocity, values, given)
 
     def _reaches(self, side: Side, count: int, beyond: float) -> tuple[Floats, Floats]:
         inside, outside = np.ones(count), np.full(count, beyond)
@@ -165,8 +167,8 @@ class Sides:
                 held, kept = np.minimum(half * values[faces], 1), values[faces] == own[faces]
                 self.robin[side] = np.where(kept, value, held), np.where(kept, derivative, half * (1 - held))
 
-    def set_wall_kinds(self, walls: Mapping[Side, Wall], diffusion: Sequence[Term]) -> None:
-        self._diffusion = diffusion
+    def set_wall_kinds(self, walls: Mapping[Side, Wall], diffusion: Sequence[Term], velocity: Sequence[Term]) -> None:
+        self._diffusion, self._velocity = diffusion, velocity
         if self._walls_are_averaged:
             return
         for side, faces in self._wall_faces.items():
@@ -288,9 +290,7 @@ class Sides:
                 blend = (near + far) / (reach + far) if grid.shape[axis] > 1 else 1.0
                 own: float | Floats = blend / (reach + near)
                 inner: float | Floats = (1 - blend) / (far - near)
-                straight = self._lone[span]
-                if self.blocked_inside is not None:
-                    straight = straight | self.blocked_inside[span]
+                straight = ~self.has_second_cell(span)
                 if span.start in self._jumps:
                     straight = straight | self._jumps[span.start].integrated | self._jumps[span.start].in_closure
                 if not is_uniform(diffusion[axis]):
@@ -303,6 +303,10 @@ class Sides:
                     gain = own / (value + derivative * own / length)
                     own, inner = gain * value, inner * gain * value / own
                 self.own[span], self.inner[span], self.gain[span] = own, inner, gain if is_wall else own
+
+    def has_second_cell(self, span: slice) -> NDArray[np.bool_]:
+        """Whether the cell inside each face has an unknown behind it, and no blocked face between."""
+        return ~(self._lone[span] if self.blocked_inside is None else self._lone[span] | self.blocked_inside[span])
 
     def _point_sampled(self, span: slice) -> tuple[NDArray[np.bool_], Floats, Floats]:
         """The jumps that only the cell centres tell of. A face that was integrated has its right value already."""

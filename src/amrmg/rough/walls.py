@@ -2,11 +2,12 @@
 
 At each point of a face the flux is w*(equals - value*u) for the u of the cell, with a weight
 w = diffusion/(derivative + value*h/2). Means with that weight give the face the sum of these fluxes.
+The part of the value that only states what a flow carries is left out of w, so that a total flux stays one.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from amrmg.equations.term import Term
 from amrmg.equations.terms import Wall
+from amrmg.expressions import Expression
 from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Indices
 from amrmg.geometry.side import Side
@@ -40,27 +42,34 @@ class WallFaces:
         low[axis] = high[axis] = (domain.upper if self.side.upper else domain.lower)[axis]
         return low, high
 
+    def _rule(self, frame: Frame, sets: Sequence[Expression], boxes: Pieces, terms: Sequence[Term]) -> Rule:
+        axes = [axis for axis in range(self.grid.dimension) if axis != self.side.axis]
+        return arithmetic_rule(frame, sets, boxes, axes, varying_axes(frame, *terms), [term.form for term in terms])
+
     def _rules(self, wall: Wall, diffusion: Term) -> Iterator[tuple[Indices, Rule]]:
-        terms = wall.value, wall.derivative, wall.equals
-        frame, axes = Frame(self.grid, wall.equals.scope.scalars), [*range(self.grid.dimension)]
-        axes.remove(self.side.axis)
-        own = [each for term in terms for each in jump_sets(term) if frame.axes_of(each).intersection(axes)]
+        terms, frame = (wall.value, wall.derivative, wall.equals), Frame(self.grid, wall.equals.scope.scalars)
+        own = [each for term in terms for each in jump_sets(term) if set(frame.axes_of(each)) - {self.side.axis}]
         low, high = self._boxes()
         if own and len(faces := np.flatnonzero(frame.may_be_cut(own, low, high))):
-            sets, boxes = (
-                list(dict.fromkeys([*own, *jump_sets(diffusion)])),
-                Pieces.whole(low[:, faces], high[:, faces]),
-            )
-            forms = [term.form for term in (*terms, diffusion)]
-            yield faces, arithmetic_rule(frame, sets, boxes, axes, varying_axes(frame, *terms, diffusion), forms)
+            sets = list(dict.fromkeys([*own, *jump_sets(diffusion)]))
+            yield faces, self._rule(frame, sets, Pieces.whole(low[:, faces], high[:, faces]), [*terms, diffusion])
 
-    def _just_inside(self, diffusion: Term, points: Floats) -> Floats:
+    def _just_inside(self, term: Term, points: Floats) -> Floats:
         axis, count = self.side.axis, points.shape[1]
         step = Frame(self.grid, {}).margin[axis] * (-2 if self.side.upper else 2)
         inside = moved(points, axis, points[axis] + step)
-        return evaluator(diffusion, stand_ins(diffusion, count))(inside, np.arange(count))
+        return evaluator(term, stand_ins(term, count))(inside, np.arange(count))
 
-    def _weights(self, wall: Wall, diffusion: Term, faces: Indices, rule: Rule) -> tuple[Floats, Floats]:
+    def _conductivities(self, diffusion: Term, faces: Indices, rule: Rule) -> Floats:
+        """At the rule's points. The conductor in a stranded cell has its flux from the neighbour's face."""
+        is_stranded = find_stranded(diffusion, self.grid, self.cells[faces]) @ (STEPS[:, self.side.axis] == 0)
+        at_centres = self._just_inside(diffusion, np.mean(self._boxes(), axis=0)[:, faces])[rule.box]
+        values = self._just_inside(diffusion, rule.points)
+        return np.where(is_stranded[rule.box] & (values > CONTRAST * at_centres), 0.0, values)
+
+    def _weights(
+        self, wall: Wall, diffusion: Term, velocity: Term | None, faces: Indices, rule: Rule
+    ) -> tuple[Floats, Floats]:
         """Their size, and their sign: a condition may be written with either, and that of the centre prevails."""
         low, high = self._boxes()
         points = np.hstack([rule.points, (low + high)[:, faces] / 2])
@@ -68,13 +77,14 @@ class WallFaces:
             evaluator(term, {})(points, np.arange(points.shape[1])) for term in (wall.value, wall.derivative)
         )
         signs, count = np.where(derivative == 0, np.sign(value), np.sign(derivative)), len(rule.box)
-        conductivity = self._just_inside(diffusion, rule.points)
-        # The conductor in a stranded cell has its flux from the neighbour's face.
-        is_stranded = find_stranded(diffusion, self.grid, self.cells[faces]) @ (STEPS[:, self.side.axis] == 0)
-        at_centres = self._just_inside(diffusion, points[:, count:])[rule.box]
-        conductivity = np.where(is_stranded[rule.box] & (conductivity > CONTRAST * at_centres), 0.0, conductivity)
+        value, derivative = value[:count], derivative[:count]
+        conductivity = self._conductivities(diffusion, faces, rule)
+        if velocity:
+            with np.errstate(all="ignore"):
+                carried = -self.side.outward * self._just_inside(velocity, rule.points) * derivative / conductivity
+            value = np.fmin(abs(value), abs(value - carried))
         conductivity = np.where((rule.means(conductivity) > 0)[rule.box], conductivity, 1.0)
-        resistance = (abs(derivative) + abs(value) * self.grid.spacing[self.side.axis] / 2)[:count]
+        resistance = abs(derivative) + abs(value) * self.grid.spacing[self.side.axis] / 2
         with np.errstate(all="ignore"):
             return conductivity / resistance, signs[:count] * signs[count:][rule.box]
 
@@ -92,7 +102,15 @@ class WallFaces:
             seen.append(derivative(moved(points, axis, rule.points[axis, 0]), faces) == 0)
         return np.asarray(is_mixed & np.any(seen, axis=0) & ~np.all(seen, axis=0))
 
-    def averaged(self, term: Term, wall: Wall, diffusion: Term, values: Floats, given: Mapping[str, Floats]) -> Floats:
+    def averaged(
+        self,
+        term: Term,
+        wall: Wall,
+        diffusion: Term,
+        velocity: Term | None,
+        values: Floats,
+        given: Mapping[str, Floats],
+    ) -> Floats:
         """The point `values` of one of the wall's terms, or of a slope of one, with means where they jump."""
         terms = [wall.equals, wall.value, wall.derivative]
         if not any(map(jump_sets, terms)):
@@ -112,7 +130,7 @@ class WallFaces:
             # Where the data alone jump, their background must still balance the point values of the other two terms.
             bend = background_bend(term, rule, np.mean(self._boxes(), axis=0)[:, faces], on_faces)
             at_points = np.where(kind_jumps[rule.box], at_points, at_points - bend)
-            sizes, signs = self._weights(wall, diffusion, faces, rule)
+            sizes, signs = self._weights(wall, diffusion, velocity, faces, rule)
             means = replace(rule, weights=rule.weights * sizes).means(signs * at_points)
             values = np.broadcast_to(values, len(self.cells)).copy()
             values[faces[jumps]] = means[jumps]
@@ -134,6 +152,13 @@ class WallFaces:
         half, skin = (HalfCells.of(diffusion, frame, axis, self.cells[faces], upper, reach) for reach in (1.0, 0.0))
         jumps: Mask = half.rule.jumps(evaluate)
         inside, at_face = half.means(diffusion, evaluate, jumps), skin.means(diffusion, evaluate, jumps)
+        if oblique := [each for each in sets if len(frame.axes_of(each)) > 1]:
+            # The skin has one line through an oblique jump, but the condition is averaged over the whole face.
+            low, high = (ends[:, faces] for ends in self._boxes())
+            rule = self._rule(frame, jump_sets(diffusion), Pieces.whole(low, high), [diffusion])
+            is_cut = frame.may_be_cut(oblique, low, high) & rule.jumps(evaluate)
+            at_face = np.where(is_cut, rule.means(self._conductivities(diffusion, faces, rule)), at_face)
+            jumps = jumps | is_cut
         ratios = np.ones(len(self.cells))
         ratios[faces] = np.divide(inside, at_face, out=np.ones(len(faces)), where=jumps & (inside > 0) & (at_face > 0))
         return ratios
