@@ -80,6 +80,13 @@ def test_a_finished_run_under_another_case_is_refused(capsys, kind, change, name
     assert files() == before
 
 
+@pytest.mark.parametrize(("order", "code"), [(2, 2), (3, 0)])
+def test_the_default_order_of_kinetics_is_three(order, code):
+    kinetics = "equation.u.source=-twice*u**2"
+    assert run(kinetics) == 0
+    assert run(kinetics, f"time.order={order}", restart="auto") == code
+
+
 def test_the_refusal_survives_a_copy_that_makes_a_snapshot_the_newest_file():
     assert run() == 0
     os.utime(OUT / "solution.vtkhdf", (1, 1))

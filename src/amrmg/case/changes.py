@@ -41,9 +41,9 @@ class Changes:
         return self.problem + self.settings
 
 
-def changes_between(stored: Document, present: Document, domain: Domain) -> Changes:
+def changes_between(stored: Document, present: Document, domain: Domain, default_order: int) -> Changes:
     """Both are checked cases on this domain. Layout, names of parameters and defaults spelled out are no change."""
-    old, new = _Meaning(stored, domain), _Meaning(present, domain)
+    old, new = _Meaning(stored, domain, default_order), _Meaning(present, domain, default_order)
     if differing := sorted(stored["equation"].keys() ^ present["equation"].keys()):
         return Changes(terms=tuple(f"equation.{unknown}" for unknown in differing))
     causes = _differing(old.ingredients(), new.ingredients(), shared_only=True)
@@ -68,7 +68,7 @@ def _differing(old: dict[str, Any], new: dict[str, Any], *, shared_only: bool = 
 class _Meaning:
     """`values` has all that bears on the solution by dotted key, with defaults and parameters filled in."""
 
-    def __init__(self, document: Document, domain: Domain) -> None:
+    def __init__(self, document: Document, domain: Domain, default_order: int) -> None:
         self._domain, self._in_time = domain, bool(document.get("time"))
         self._equations, varied = document["equation"], document.get("continuation", {}).get("parameter")
         self._parameters = {
@@ -81,7 +81,7 @@ class _Meaning:
         for unknown, table in self._equations.items():
             entries = self._terms(unknown, table, document) | self._walls(table)
             self._written |= {f"equation.{unknown}.{key}": value for key, value in entries.items()}
-        self._written |= _settings(document)
+        self._written |= _settings(document, default_order)
         self.values = {key: self._value(written) for key, written in self._written.items()}
 
     def ingredients(self) -> dict[str, Any]:
@@ -135,7 +135,7 @@ class _Meaning:
         return walls
 
 
-def _settings(document: Document) -> dict[str, Any]:
+def _settings(document: Document, default_order: int) -> dict[str, Any]:
     regions = document.get("mesh", {}).get("refine", [])
     settings: dict[str, Any] = {
         "mesh.refine": sorted([region["level"], region["lower"], region["upper"]] for region in regions)
@@ -143,5 +143,6 @@ def _settings(document: Document) -> dict[str, Any]:
     for name, kind in _OPTIONS.items():
         if table := document.get(name, {}):
             defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+            defaults |= {"order": default_order} if kind is Time else {}
             settings |= {f"{name}.{key}": value for key, value in table.items() if value != defaults.get(key)}
     return {key: value for key, value in settings.items() if key not in _EXTENTS}

@@ -14,11 +14,14 @@ from amrmg.case.document import from_toml
 from amrmg.cli.console import say
 from amrmg.cli.output_directory import Resumption
 from amrmg.cli.run_files import FINAL_NAMES, LAST_GOOD, SNAPSHOT_NAMES, has_run_name, listed_snapshots, read_summary
+from amrmg.equations.system import RATE, System
+from amrmg.equations.terms import check_equations
 from amrmg.errors import InputError
 from amrmg.io.checkpoint import Label, ValuesOnly, newest_whole, read_label
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.parallel.warning_log import WarningLog
 from amrmg.stepping.options import Time
+from amrmg.stepping.support import suitable_order
 
 _SAME_TIME = 1e-12  # of the interval
 _GO_ON = "give a later time.end to go on"
@@ -174,13 +177,23 @@ def _changes(case: Case, label: Label) -> Changes | None:
     if label.case is None:
         return None
     try:  # Result.save stores any text that it is given
-        changes = changes_between(from_toml(label.case, "the file"), from_toml(case.text, "the case"), case.domain)
+        stored, present = from_toml(label.case, "the file"), from_toml(case.text, "the case")
+        changes = changes_between(stored, present, case.domain, _default_order(case))
     except (InputError, LookupError, TypeError, AttributeError):
         return None
     same_mesh = "mesh.refine" not in changes.settings
     if case.input and case.input.differs_from(label.case, case.text, label.path, compare_values=same_mesh):
         return replace(changes, terms=(*changes.terms, "input.plotfile"))
     return changes
+
+
+def _default_order(case: Case) -> int:
+    """The order in time that the case takes if it names none."""
+    if case.time is None:
+        return Time.order
+    terms = check_equations(case.equations, case.domain, {"t": case.time.start, RATE: 0.0})
+    system = System(terms, fourth_order=case.solver_options.get("order") == 4)
+    return suitable_order(system, replace(case.time, order=Time.order))
 
 
 def _unverified(label: Label) -> Restart:
