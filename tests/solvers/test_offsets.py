@@ -7,7 +7,7 @@ import pytest
 from composite import as_vector
 from evolving import line, square
 
-from amrmg import Dirichlet, Equation, Field, Hierarchy, Neumann, Robin, Solver, Time, solve
+from amrmg import Dirichlet, Equation, Field, Hierarchy, Neumann, Refinement, Robin, Solver, Stepper, Time, solve
 
 OFFSETS = [0, 300, 101325]
 WAYS = {"linear": {}, "newton": {"nonlinear": "newton"}, "fas": {"nonlinear": "fas"}}
@@ -127,3 +127,36 @@ def test_a_source_that_jumps_in_a_cell_still_balances_a_smooth_reaction(source, 
         return as_vector(solve(Equation(diffusion=diffusion, boundary=walls, **terms), square(16)).solution) - offset
 
     np.testing.assert_allclose(rise(101325), rise(0), atol=1e-7)
+
+
+@pytest.mark.parametrize("offset", OFFSETS[1:])
+@pytest.mark.parametrize("layer", ["1", "where(0.36 < y < 0.4, 1e-3, 1)"])
+def test_a_patch_edge_in_a_good_conductor_makes_no_heat(offset, layer):
+    mesh = Hierarchy((0, 0), (1, 1), (16, 16), refine=[Refinement(1, (0.25, 0.25), (0.625, 0.625))])
+    walls = {"all": Neumann(0), "x_upper": Dirichlet(offset)}
+    solver = Solver(Equation(diffusion=f"where(x < 0.53, 1e10*{layer}, 1)", source=1, boundary=walls), mesh)
+    assert solver.solve().solution.max() - offset == pytest.approx((1 - 0.53**2) / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("offset", OFFSETS[1:])
+def test_steps_do_not_chase_the_rounding_of_an_unknown_that_drives_another(offset):
+    heated = Equation(name="a", source="t > 0.5", initial=offset, boundary=Neumann(0))
+    dose = Equation(name="b", source=f"a - {offset}", initial=0, boundary=Neumann(0))
+    result = solve([heated, dose], line(8), time=Time(end=1))
+    assert result.fields["b"].max() == pytest.approx(0.125, rel=1e-3)
+    assert result.steps < 150
+
+
+def test_an_unknown_at_rest_on_an_offset_excuses_no_error_in_a_stiff_one():
+    still = Equation(name="a", initial=300, boundary=Neumann(0))
+    follower = Equation(name="b", source="1e12*(a - 300 + sin(9*t) - b)", initial=0, boundary=Neumann(0))
+    stepper = Stepper([still, follower], line(8), Time(end=1))
+    for time in np.linspace(0.1, 1, 10):
+        assert stepper.advance(time).fields["b"].max() == pytest.approx(math.sin(9 * time), abs=1e-2)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-25])
+def test_a_function_of_an_unknown_in_tiny_units(unit):
+    equation = Equation(source=lambda u: unit * 1e3 * (1 - (u / unit) ** 2), initial=0, boundary=Neumann(0))
+    result = solve(equation, line(8), time=Time(end=0.2, step=0.02))
+    assert result.solution.max() / unit == pytest.approx(math.tanh(200), rel=1e-5)

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 Floats = NDArray[np.float64]
 NOTHING: Mapping[str, Floats] = MappingProxyType({})
-_DIFFERENCE_STEP = 1e-7
+_DIFFERENCE_STEP, _ROUNDING = 1e-7, 1e-13
+_UNITS = [1e-4**power for power in range(9)]
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,22 @@ class Function:
     def __call__(self, values: Mapping[str, Any], shape: tuple[int, ...]) -> Floats:
         arguments = {name: np.broadcast_to(values[name], shape) for name in self.arguments}
         result = self._checked(arguments, shape)
-        if self.differenced is None:
-            return result
-        at = arguments[self.differenced]
-        step = (at + _DIFFERENCE_STEP * np.maximum(abs(at), values.get(f"size of {self.differenced}", 1.0))) - at
-        return (self._checked(arguments | {self.differenced: at + step}, shape) - result) / step
+        return result if self.differenced is None else self._slope(self.differenced, arguments, result, shape)
+
+    def _slope(self, name: str, arguments: dict[str, Floats], result: Floats, shape: tuple[int, ...]) -> Floats:
+        """Near zero the argument's unit is unknown, so the step shrinks from that of unit 1 while the slope changes."""
+        at, slope, is_open = arguments[name], np.full(shape, np.nan), np.ones(shape, dtype=bool)
+        for unit in _UNITS:
+            step = (at + _DIFFERENCE_STEP * np.maximum(abs(at), unit)) - at
+            change = self._checked(arguments | {name: at + step}, shape) - result
+            if unit < 1:
+                is_lost = abs(change) <= _ROUNDING * abs(result)
+                is_open &= ~is_lost & ~np.isclose(change / step, slope, rtol=1e-2, atol=0)
+            slope = np.where(is_open, change / step, slope)
+            is_open &= abs(at) < 1e-4 * unit
+            if not is_open.any():
+                break
+        return slope
 
     def _checked(self, arguments: Mapping[str, Floats], shape: tuple[int, ...]) -> Floats:
         given = [

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.equations.system import System
+from amrmg.fields.states import assign, copy_of
 from amrmg.geometry.domain import Domain
 from amrmg.kernels.compiled import Doubles
 from amrmg.stepping.clocks import ControlledClock, first_size, short_step
@@ -25,6 +26,18 @@ _LOST = 100  # what is smaller than this many errors of a step is not followed
 _ROUNDING = 1e-13
 _SHORTEST_FOR_CONSTRAINTS = 1e-6  # of the time elapsed: they may jump
 _PROBES, _PROBE_SHRINKAGE, _STRAIGHT = 6, 100.0, 0.05
+
+
+def _residuals_when_shifted(implicit: ImplicitStep, shifts: Doubles) -> Doubles:
+    """Of the step just solved, with a constant added to each unknown."""
+    values = implicit.engine.state.u
+    kept = copy_of(values)
+    for arrays, shift in zip(values, shifts, strict=True):
+        for array in arrays:
+            array += shift
+    norms = implicit.engine.newton.residual()
+    assign(values, kept)
+    return norms
 
 
 class ErrorControl:
@@ -97,6 +110,21 @@ class ErrorControl:
             share = min(share, np.max(roundings / np.where(spans > roundings, spans, np.inf), initial=_LEAST_ERROR))
         return np.maximum(share * spans, roundings)
 
+    def _inherited_errors(self, implicit: ImplicitStep, errors: Doubles, roundings: Doubles) -> Doubles:
+        """How much of these errors the rounding of the other unknowns explains. No shorter step would lessen that."""
+        numbers, failing = np.arange(len(errors)), np.flatnonzero(errors).tolist()
+        own = {each: _residuals_when_shifted(implicit, errors * (numbers == each))[each] for each in failing}
+        found, uneven = np.zeros(len(errors)), np.sqrt(1 + numbers)  # so that no difference of two unknowns cancels
+        for _ in failing:  # one may pass it on to the next
+            before = found.copy()
+            for each in failing:
+                shifts = np.maximum(roundings, np.minimum(found, errors)) * uneven * (numbers != each)
+                share = _residuals_when_shifted(implicit, shifts)[each] / own[each]
+                found[each] = errors[each] * np.nan_to_num(share, posinf=0.0)
+            if ((found > errors) == (before > errors)).all():
+                break
+        return found
+
     def accepts(self, implicit: ImplicitStep, clock: ControlledClock, predictors: Sequence[Moment], at: float) -> bool:
         """Judge the step that the engine's state holds, and give the clock the size of the next one."""
         engine, time, now = implicit.engine, self._time, predictors[0].time
@@ -109,13 +137,16 @@ class ErrorControl:
         reaches = self._reaches(implicit, now, size, spans > 1.01 * clock.spans)
         changes = np.minimum(rates * self._horizon(size, order, elapsed), spans)
         scales = np.max([highs - lows, changes, _RISE_FOLLOWED * reaches], axis=0)
-        floors = self._least_errors(spans, np.maximum(-lows, highs))
+        floors = self._least_errors(spans, sizes := np.maximum(-lows, highs))
         allowed = self._atol + np.maximum(time.rtol * scales, floors)
         errors = implicit.errors(predictors, at, least, most)
         # An unknown at rest starts on a tiny step instead of being judged. Other constraints follow what evolves.
         is_born = self._is_at_rest(clock) & (size <= short_step(time, now))
         is_settled = clock.taken >= len(predictors) and size > _SHORTEST_FOR_CONSTRAINTS * elapsed
         is_judged = (self._evolves | (self._is_forced & is_settled)) & ~is_born & (allowed > 0)
+        fails, roundings = is_judged & (errors > allowed), _ROUNDING * sizes
+        if fails.any() and (~fails & (roundings > time.rtol * scales)).any():
+            allowed = np.maximum(allowed, self._inherited_errors(implicit, np.where(fails, errors, 0.0), roundings))
         ratio = float(np.max(errors / np.where(is_judged, allowed, np.inf)))
         if not order and size <= 2e-12 * abs(now):  # no shorter step can be told from none
             ratio = min(ratio, 1.0)
