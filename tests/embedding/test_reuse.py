@@ -43,6 +43,13 @@ def test_an_updated_solver_is_as_a_new_one():
     assert len(methods) >= 4
 
 
+def test_a_source_in_a_cut_cell_follows_a_new_diffusion():
+    walls = {"x_lower": Dirichlet(0), "x_upper": Neumann(0)}
+    solver = Solver(Equation(source="x < 0.52", boundary=walls), Hierarchy((0,), (1,), (16,)))
+    solver.update(diffusion="where(x < 0.52, 1, 1e-4)")
+    assert solver.solve().solution.max() == pytest.approx(0.52**2 / 2, rel=0.01)
+
+
 def test_an_update_of_the_same_kind_builds_nothing(monkeypatch):
     mesh = host_mesh(NESTED)
     diffusion = cells(mesh, lambda *_: 1)

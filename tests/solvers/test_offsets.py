@@ -160,3 +160,36 @@ def test_a_function_of_an_unknown_in_tiny_units(unit):
     equation = Equation(source=lambda u: unit * 1e3 * (1 - (u / unit) ** 2), initial=0, boundary=Neumann(0))
     result = solve(equation, line(8), time=Time(end=0.2, step=0.02))
     assert result.solution.max() / unit == pytest.approx(math.tanh(200), rel=1e-5)
+
+
+@pytest.mark.parametrize("offset", OFFSETS)
+@pytest.mark.parametrize("conductivity", [1e6, 1e8, 1e10])
+def test_a_good_conductor_gives_off_through_its_wall_what_it_makes(offset, conductivity):
+    walls = {"all": Neumann(0), "x_upper": Robin(1, conductivity, offset)}
+    result = solve(Equation(diffusion=conductivity, source=1, boundary=walls), square(16))
+    assert result.solution.max() - offset == pytest.approx(1, rel=1e-5)
+
+
+@pytest.mark.parametrize("time", [None, Time(end=0.2, step=0.04)])
+def test_a_diffusion_that_bends_within_a_tiny_variation(time):
+    def rise(offset, unit):
+        walls = {"x_lower": Dirichlet(f"{offset} + {2 * unit}*y"), "x_upper": Dirichlet(offset), "y": Neumann(0)}
+        equation = Equation(diffusion=f"1 + ((u - {offset})/{unit})**2", initial=offset, boundary=walls)
+        return (as_vector(solve(equation, square(16), time=time).solution) - offset) / unit
+
+    np.testing.assert_allclose(rise(101325, 0.01), rise(0, 1), atol=1e-5)
+
+
+def test_unknowns_on_offsets_beside_one_that_starts_from_zero():
+    def run(offset):
+        held, rise = Dirichlet(offset), f"(a - {offset})"
+        equations = [
+            Equation(name="a", source=f"10 - {rise}*b", initial=offset, boundary=held),
+            Equation(name="b", diffusion=f"1 + {rise}", source=f"30*{rise} - b**2", initial=0, boundary=Dirichlet(0)),
+            Equation(name="c", capacity=0, source="b/1000", boundary=held),
+        ]
+        return solve(equations, line(16), time=Time(end=0.01))
+
+    plain, shifted = run(0), run(300)
+    assert shifted.fields["b"].max() == pytest.approx(plain.fields["b"].max(), rel=1e-4)
+    assert shifted.steps < 1.2 * plain.steps

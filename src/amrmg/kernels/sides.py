@@ -17,16 +17,36 @@ from amrmg.kernels.simd import LANES, fma, load, splat, store
 # Coarse faces: the uncovered cell's address in the footprint, the steps along the face and into the patch, the
 # range of its fine faces, and the range of its interpolation terms.
 COARSE_CELL, ALONG, ACROSS, INWARD, FIRST_FACE, FACES, FIRST_TERM, TERMS = range(8)
+# A wall that holds u more firmly than this undoes the rounding of its own flux.
+_LOOSE_WALL = 1e-3
+_NOTABLE_ROUNDING = 1e-11
 
 
 @kernel()
 def fill_ghosts(
-    cells: Indices, steps: Indices, own: Doubles, inner: Doubles, gain: Doubles, outside: Doubles, u: Doubles
-) -> None:
+    cells: Indices,
+    steps: Indices,
+    own: Doubles,
+    inner: Doubles,
+    gain: Doubles,
+    outside: Doubles,
+    u: Doubles,
+    first_wall: int,
+    lost: Doubles,
+) -> bool:
+    """`lost` gets what rounding takes from the step to a wall's ghost, where that matters. Returns whether it does."""
+    matters = False
     for n in range(len(cells)):
         cell, step = cells[n], steps[n]
         here = u[cell]
-        u[cell + step] = here + ((gain[n] * outside[n] - own[n] * here) + inner[n] * (here - u[cell - step]))
+        rise = (gain[n] * outside[n] - own[n] * here) + inner[n] * (here - u[cell - step])
+        u[cell + step] = here + rise
+        if n >= first_wall:
+            rounding = rise - (u[cell + step] - here)
+            is_notable = abs(own[n]) < _LOOSE_WALL and abs(rounding) > _NOTABLE_ROUNDING * abs(rise)
+            lost[n - first_wall] = rounding if is_notable else 0.0
+            matters |= is_notable
+    return matters
 
 
 @kernel("cycle")

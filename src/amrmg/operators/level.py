@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +19,7 @@ from amrmg.geometry.side import Side
 from amrmg.kernels import diffusion as kernels
 from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
 from amrmg.kernels.simd import LANES
-from amrmg.kernels.tables import ON_LEVEL, OWN, SHADED, UNCOVERED
+from amrmg.kernels.tables import ON_LEVEL, OWN, SHADED, SLOT, START, UNCOVERED
 from amrmg.kernels.vectors import add_scaled
 from amrmg.operators.convection import Convection
 from amrmg.operators.interface import Interface
@@ -156,10 +157,24 @@ class LevelOperator:
         source = self.source
         if self.convection:
             source = self.convection.subtract(self.shares, self.u, source, 0 if is_finest else SHADED)
-        self.sides.fill(self.u)
         operator = self.layout.blocks, self.dimension, self.low, self.high, self.diffusion, self.reaction
         cells = self.storage.flags, OWN if is_finest else UNCOVERED
-        return max(run_shares(kernels.residual, self.shares, *operator, *cells, self.u, source, out, scale))
+        with self._lost_fluxes_in(source) if self.sides.fill(self.u) else nullcontext():
+            return max(run_shares(kernels.residual, self.shares, *operator, *cells, self.u, source, out, scale))
+
+    @contextmanager
+    def _lost_fluxes_in(self, source: Doubles) -> Iterator[None]:
+        """In a good conductor on a large offset, a wall's whole flux may lie in the last places of its ghost."""
+        sides, blocks = self.sides, self.layout.blocks
+        kept = source[sides.cells]
+        for side, span in sides.wall_spans.items():
+            axis, block, diffusion = side.axis, sides.block[span], self.diffusion[side.axis]
+            slots = blocks[block, SLOT + axis] + sides.index[span, axis] - blocks[block, START + axis]
+            conductances = (self.high if side.upper else self.low)[slots]
+            conductances *= diffusion[0 if is_uniform(diffusion) else sides.faces[span]]
+            source[sides.cells[span]] += conductances * sides.lost[span.start - sides.open.stop :][: len(block)]
+        yield
+        source[sides.cells] = kept
 
     def match_fluxes(self, interface: Interface) -> None:
         """Follows `residual`: work out what this level's fluxes add to the residual of the coarse cells around it."""

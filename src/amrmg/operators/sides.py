@@ -70,6 +70,7 @@ class Sides:
         count = len(self.cells)
         self.outside = padded(count, np.float64)
         self.own, self.inner, self.gain = np.zeros((3, count))
+        self.lost = np.zeros(count - self.open.stop)  # of the steps to the walls' ghosts, by rounding
         self.robin: dict[Side, tuple[Floats, Floats]] = {}
         self._rough: dict[int, tuple[NDArray[np.bool_], Floats, Floats]] = {}
         self._walls_are_averaged = False
@@ -85,12 +86,15 @@ class Sides:
         self._velocity: Sequence[Term] = ()
         self._jumps: dict[int, _Jumps] = {}
 
-    def fill(self, u: Doubles) -> None:
-        fill_ghosts(self.cells, self.steps, self.own, self.inner, self.gain, self.outside, u)
+    def fill(self, u: Doubles) -> bool:
+        """Set the ghosts, and tell whether any of `lost` is not zero."""
+        closures = self.own, self.inner, self.gain, self.outside
+        has_lost = fill_ghosts(self.cells, self.steps, *closures, u, self.open.stop, self.lost)
         faces, others, weights = self.shifts
         if len(faces):
             shifts = self.gain[faces] * weights * (u[self.cells[faces]] - u[self.cells[others]])
             np.add.at(u, self.cells[faces] + self.steps[faces], shifts)
+        return has_lost
 
     def values(self, term: Term, points: Sequence[Floats], given: Mapping[str, Floats] = NOTHING) -> Floats:
         """An auxiliary grid steps aside from a point such as the 0/0 of sin(x)/x, which the user's mesh avoids."""

@@ -34,6 +34,7 @@ from amrmg.options import Options
 from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.warning_log import WarningLog
+from amrmg.rough.averages import jump_sets
 from amrmg.solvers import singular
 from amrmg.solvers.holes import holes_of_linear, require_solvable, warnings_of
 from amrmg.solvers.linear_cycles import LinearCycles
@@ -153,7 +154,8 @@ class LinearEngine:
             else:
                 self._build(method)
         formula = terms.source.form
-        if formula is self._source.formula and formula.variables <= set(terms.scope.axes):
+        follows_diffusion = not data_only and jump_sets(terms.source)  # a cut cell's share may go to a neighbour
+        if formula is self._source.formula and formula.variables <= set(terms.scope.axes) and not follows_diffusion:
             with self.mesh.comm.together():
                 for level in self.operator.levels:
                     level.sides.set_wall_data(terms.walls)
