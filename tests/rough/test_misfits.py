@@ -63,3 +63,18 @@ def test_a_tolerance_refines():
     assert solve(film("0.41 < x < 0.411"), LINE, adapt=adapt).solution.max() == pytest.approx(1.089, abs=0.01)
     # The body, the coating and the wall each resist by 1, so u falls by a third across the body.
     assert solve(coated(Robin(1e3, 1, 0)), LINE, adapt=adapt).solution.integral() == pytest.approx(5 / 6, abs=0.01)
+
+
+@pytest.mark.parametrize("mesh", [LINE, SQUARE])
+@pytest.mark.parametrize("function", ["source", "reaction"])
+def test_a_function_that_jumps_with_an_averaged_term_warns(mesh, function):
+    """Together these hold u at 300, but not in a cell where one is sampled and the other averaged."""
+    terms = {"reaction": "5*(x > 0.337)", "source": "1500*(x > 0.337)"}
+    terms[function] = lambda x: (1500 if function == "source" else 5) * (x > 0.337)
+    with pytest.warns(ResultWarning, match=f"{function} jumps with .* write it as an expression"):
+        solve(Equation(**terms, boundary=Dirichlet(300)), mesh)
+
+
+@pytest.mark.parametrize("source", [lambda x: x - 0.337, lambda x: 1.0 * (x > 0.7), lambda x, u: x * x - u])
+def test_a_function_that_is_smooth_where_the_reaction_jumps_draws_no_warning(source):
+    assert solve(Equation(reaction="5*(x > 0.337)", source=source, boundary=Dirichlet(0)), LINE).warnings == []

@@ -41,6 +41,7 @@ class Datum:
     role: Role
     side: Side | None = None
     medium: Expression | None = None  # the diffusion, or on a wall the condition's derivative/value
+    partner: Term | None = None  # a Python function of position that may have to balance it in every cell
 
     @property
     def form(self) -> Expression:
@@ -99,7 +100,7 @@ def data_of(system: Sequence[Terms], *, initial: bool = False) -> list[Datum]:
         for term, role, side in _terms_of(terms, initial):
             forms = _in_position(term.form, frozenset(term.axes), frozenset(term.scope.scalars))
             own_role = "source" if role == "value" and forms != (term.form,) else role
-            found += [Datum(term.like(form), own_role, side) for form in forms]
+            found += [Datum(term.like(form), own_role, side, partner=_partner(terms, term)) for form in forms]
         found += [each for each in _with_media(terms) if jump_sets(each.term)]
     return list(
         {
@@ -123,6 +124,12 @@ def _terms_of(terms: Terms, initial: bool) -> Iterator[tuple[Term, Role, Side | 
         yield start, "value", None
     if initial and terms.initial_rate:
         yield terms.initial_rate, "source", None
+
+
+def _partner(terms: Terms, term: Term) -> Term | None:
+    other = terms.source if term is terms.reaction else terms.reaction if term is terms.source else None
+    is_sampled = other is not None and not (other.needs - other.form.variables).isdisjoint(other.axes)
+    return other if is_sampled else None
 
 
 def _with_media(terms: Terms) -> Iterator[Datum]:

@@ -23,6 +23,7 @@ from amrmg.rough.data import Datum
 from amrmg.rough.frame import Frame, Mask, Pieces, moved
 from amrmg.rough.misfits import MISFITS
 from amrmg.rough.neighbours import centres_differ, largest_around, range_around
+from amrmg.rough.partners import jumps_with
 from amrmg.rough.quadrature import Rule, arithmetic_rule
 from amrmg.rough.search import as_boxes, search
 from amrmg.rough.shapes import may_jump
@@ -312,4 +313,12 @@ class Survey:
         if sets:
             for _, _, boxes in self._search(lambda low, high: self.frame.may_be_cut(sets, low, high)):
                 places += boxes.centres.T[self._rule(boxes).jumps(evaluator(self.datum.term, {}))].tolist()
+        return tuple(min(places)) if places else None
+
+    def first_shared_jump(self) -> tuple[float, ...] | None:
+        """Likewise, of a cell in which its partner jumps with it."""
+        sets, partner, places = jump_sets(self.datum.term), self.datum.partner, []
+        assert partner is not None
+        for _, _, boxes in self._search(lambda low, high: self.frame.may_be_cut(sets, low, high)):
+            places += boxes.centres.T[jumps_with(self.frame, partner, sets, boxes)].tolist()
         return tuple(min(places)) if places else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,7 @@ REFINING, _WARNING = 1.0, 1.3
 # Worth a warning: this share of a datum's integral, or a peak this high beside its size elsewhere.
 NOTABLE_SHARE, _NOTABLE_HEIGHT = 1e-3, 0.1
 _NOTABLE_FLANK = 0.015
+Place = tuple[float, ...]
 _MISFITS = {"sink": "a strong sink", "film": "a part in a resistive layer", "coating": "a coating on a wall"}
 
 
@@ -36,7 +37,7 @@ class Finding:
     shift: float  # of the datum's mean by that
     height: float
     size: float  # of the datum elsewhere
-    place: tuple[float, ...]
+    place: Place
 
     @property
     def is_notable(self) -> bool:
@@ -99,6 +100,13 @@ def warnings_for(data: Sequence[Datum], mesh: Hierarchy, *, fourth_order: bool =
                     f"{datum.term.name} falls off too steeply for the cell at {where(datum, place)}, so that about "
                     f"{share:.0%} of its integral is wrong; {advice}"
                 )
+    for datum in data:
+        if datum.partner and jump_sets(datum.term) and (cell := _first_place(datum, mesh, Survey.first_shared_jump)):
+            sentences.setdefault(
+                datum.partner.name,
+                f"{datum.partner.name} jumps with {datum.term.name} inside the cell at {where(datum, cell)}, but as a "
+                "Python function it is not averaged there, so the two may not balance; write it as an expression",
+            )
     if fourth_order or not on_cells:
         method = "solver.order = 4" if fourth_order else "centering = 'node'"
         for datum, place in _jumps_within_cells(data, mesh):
@@ -110,12 +118,15 @@ def warnings_for(data: Sequence[Datum], mesh: Hierarchy, *, fourth_order: bool =
     return sentences
 
 
-def _jumps_within_cells(data: Sequence[Datum], mesh: Hierarchy) -> Iterator[tuple[Datum, tuple[float, ...]]]:
+def _jumps_within_cells(data: Sequence[Datum], mesh: Hierarchy) -> Iterator[tuple[Datum, Place]]:
     for datum in data:
-        if jump_sets(datum.term) and datum.medium is None:
-            own = [Survey(datum, storage_of(mesh), level).first_jump() for level in range(len(mesh.levels))]
-            if places := [place for part in mesh.comm.allgather(own) for place in part if place]:
-                yield datum, min(places)
+        if jump_sets(datum.term) and datum.medium is None and (place := _first_place(datum, mesh, Survey.first_jump)):
+            yield datum, place
+
+
+def _first_place(datum: Datum, mesh: Hierarchy, find: Callable[[Survey], Place | None]) -> Place | None:
+    own = [find(Survey(datum, storage_of(mesh), level)) for level in range(len(mesh.levels))]
+    return min((place for part in mesh.comm.allgather(own) for place in part if place), default=None)
 
 
 def unresolved_data(system: Sequence[Terms], mesh: Hierarchy, *, fourth_order: bool = False) -> list[str]:
