@@ -22,6 +22,7 @@ class Answer:
     steps: int
     first: "Answer | None" = None  # the initial state
     meshes: tuple = ()  # the cells of each mesh that a run passed through
+    parts: int = 0  # the steps of any size that it took
 
     def evaluate(self, formula, **more):
         return evaluate(formula, **self.centres, **self.values, **more)

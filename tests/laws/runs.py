@@ -37,4 +37,5 @@ class Runs:
         if "first" in variables:
             answer.first = gather(variables["first"], problem, frame)
             answer.meshes = tuple(cells_of(mesh, problem, frame) for mesh, _ in groupby(variables["meshes"]))
+            answer.parts = len(variables["meshes"])
         return answer

@@ -193,3 +193,32 @@ def test_unknowns_on_offsets_beside_one_that_starts_from_zero():
     plain, shifted = run(0), run(300)
     assert shifted.fields["b"].max() == pytest.approx(plain.fields["b"].max(), rel=1e-4)
     assert shifted.steps < 1.2 * plain.steps
+
+
+def melted(offset):
+    """A solid at its melting point, so that most cells rest on a kink of the potential."""
+    equation = Equation(
+        potential=f"min(u - {offset}, 0) + max(u - {offset} - 1, 0)",
+        initial=offset,
+        boundary={"x_lower": Dirichlet(offset + 1.4), "x_upper": Neumann(0), "y": Neumann(0)},
+    )
+    times = []
+    stepper = Stepper(equation, Hierarchy((0, 0), (2, 1), (64, 4)), time=Time(end=0.25, order=1, step=1 / 128))
+    result = stepper.advance(monitor=lambda each: times.append(each.time))
+    return as_vector(result.solution) - offset, times
+
+
+@pytest.mark.parametrize("offset", OFFSETS)
+def test_melting_from_rest_takes_the_fixed_steps_as_given(offset):
+    values, times = melted(offset)
+    assert times == [step / 128 for step in range(1, 33)]
+    np.testing.assert_allclose(values, melted(0)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("offset", OFFSETS[:2])
+def test_a_warm_start_finds_the_constant_that_solves_a_nonlinear_problem(offset):
+    mesh = Hierarchy((0, 0), (1, 1), (16, 16))
+    terms = {"diffusion": f"1 + (u - {offset})**2", "boundary": Dirichlet(offset)}
+    guess = solve(Equation(source=1, **terms), mesh).solution
+    result = Solver(Equation(**terms), mesh).solve(guess)
+    np.testing.assert_allclose(as_vector(result.solution), offset, rtol=1e-14, atol=1e-14)

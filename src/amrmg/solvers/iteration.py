@@ -11,7 +11,7 @@ import numpy as np
 from amrmg.fields.states import State
 from amrmg.kernels.compiled import Doubles
 from amrmg.solvers.krylov import Accelerator, Vectors
-from amrmg.solvers.record import Change, Record, has_stalled, is_slow
+from amrmg.solvers.record import Change, Record, has_stalled, is_flat, is_slow
 
 Judge = TypeVar("Judge", bound=Record)
 
@@ -68,11 +68,15 @@ class Cycling(Iteration[Judge]):
 class Target(Record):
     """Ends the linear solve within a Newton step. It vouches for nothing, since the stopping rule judges the step.
 
-    With `fixed`, exactly `most_cycles` are run.
+    With `fixed`, exactly `most_cycles` are run. An `impatient` one also ends once the residual falls slowly. If the
+    solution `is_step`, it will be added to the unknowns as it is, and not scaled as the slope of a branch is.
     """
 
-    def __init__(self, wanted: Doubles, most_cycles: int, *, fixed: bool = False) -> None:
+    def __init__(
+        self, wanted: Doubles, most_cycles: int, *, fixed: bool = False, is_step: bool = False, impatient: bool = False
+    ) -> None:
         super().__init__()
+        self.is_step, self._is_impatient = is_step, impatient
         self.wanted, self.most_cycles, self.fixed = np.where(wanted > 0, wanted, _NOTHING), most_cycles, fixed
         self.streak = [np.inf]
 
@@ -90,10 +94,12 @@ class Target(Record):
         self.norms = norms
         if not self.fixed:
             self.streak.append(float(np.max(norms / self.wanted)))
-        if self.cycles == self.most_cycles or (not self.fixed and (self.streak[-1] <= 1 or self._is_at_floor(change))):
+        if self.cycles == self.most_cycles or (not self.fixed and (self.streak[-1] <= 1 or self._is_stuck(change))):
             self.status = "ended"
 
-    def _is_at_floor(self, change: Change | None) -> bool:
+    def _is_stuck(self, change: Change | None) -> bool:
+        if self._is_impatient and is_flat(self.streak):
+            return True
         if change is None or self.streak[-1] <= self.streak[-2] / 2:
             return False
         return bool((change.sizes(self._sizes) <= _ROUNDING * self._sizes(self._solution)).all())

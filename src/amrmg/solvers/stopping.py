@@ -120,6 +120,7 @@ class StoppingRule(Record):
         self._nearer = np.full(len(self.references), np.inf)  # the residuals of better offsets, once those are known
         self._stuck_steps = np.full(len(self.references), np.inf)
         self._origins = yardstick.offsets.copy()
+        self._guess_sizes = np.zeros(len(self.references))
 
     @property
     def targets(self) -> Doubles:
@@ -173,6 +174,9 @@ class StoppingRule(Record):
         if self.reduction is not None and len(self.residuals) < 3:
             self.rtol = self.reduction * relative if self.cycles else 0.0
         solution = cache(self._solution)
+        if len(self.residuals) == 1 and not self.in_time and not self.yardstick.references.any():
+            # With no data at all the solution may be zero, and then only the first guess has a last place.
+            self._guess_sizes = solution(_ALL_LEVELS).size
         if relative == math.inf:
             self.give_up("the iteration diverged")
         elif (norms <= self.targets).all() and self._is_accurate(change, solution):
@@ -192,9 +196,11 @@ class StoppingRule(Record):
     def _allowed_errors(self, steps: Doubles, solution: Solution, levels: int | None, slack: float = 0.0) -> Doubles:
         yardstick = self.yardstick
         if yardstick.scales is None:
-            scales, sizes = solution(levels).variation, solution(levels).size
+            scales, sizes = solution(levels).variation, np.maximum(solution(levels).size, self._guess_sizes)
         else:
             scales, sizes = np.maximum(yardstick.scales, steps), abs(yardstick.offsets) + yardstick.scales
+            if levels is _ALL_LEVELS and not yardstick.scales.all():  # at rest until this step
+                scales = np.where(yardstick.scales > 0, scales, np.maximum(scales, solution(levels).variation))
         return np.asarray(np.maximum((slack or yardstick.slack) * self.rtol * scales, LAST_PLACES * sizes))
 
     def _is_small(self, steps: Doubles, solution: Solution, *, share: float = 1.0, slack: float = 0.0) -> bool:

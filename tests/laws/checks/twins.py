@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from laws.frames import Frame
-from laws.tolerances import mesh_error, solver_error, step_error
+from laws.tolerances import WORST_DIVISION_ERROR, mesh_error, solver_error, step_error
 from laws.trial import Miss, worst
 
 OFFSETS = (300, 101325)
@@ -108,6 +108,18 @@ def difference(answer, other, name):
     return float(np.abs(answer.values[name][ours] - other.values[name][theirs]).max(initial=0))
 
 
+def _division_errors(trial, twin):
+    """Two runs that divide their fixed steps differently may each be off by the error of those steps."""
+    problem, answer = trial.problem, trial.answer
+    if not problem.time or problem.has("controlled steps") or answer.parts == twin.parts:
+        return dict.fromkeys(answer.values, 0.0)
+    finer = trial.runs.solve(replace(problem, time=problem.time | {"step": problem.time["step"] / 4}))
+    return {
+        name: min(2 * difference(answer, finer, name), WORST_DIVISION_ERROR * answer.size(name))
+        for name in answer.values
+    }
+
+
 def _compare(trial, frame, ending=None):
     problem, answer = trial.problem, trial.answer
     twin = trial.runs.solve(problem, frame, ending)
@@ -118,9 +130,9 @@ def _compare(trial, frame, ending=None):
         return None  # no bound is promised on what other meshes change in a run
     share = solver_error(problem, answer) + solver_error(problem, twin, frame.offset)
     share += step_error(problem, answer) + step_error(problem, twin)
-    misses = []
+    misses, division_errors = [], _division_errors(trial, twin)
     for name in answer.values:
-        allowed = share * answer.size(name) + (0 if same_cells else 2 * mesh_error(problem))
+        allowed = share * answer.size(name) + (0 if same_cells else 2 * mesh_error(problem)) + division_errors[name]
         misses.append(Miss(f"change of {name} in {frame}", difference(answer, twin, name), allowed))
         if same_cells:
             moved = float(np.abs(answer.extremes[name] - twin.extremes[name]).max())

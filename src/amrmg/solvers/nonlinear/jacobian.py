@@ -166,6 +166,8 @@ class Jacobian(Cycling[Target]):
         while waiting.any():
             largest = relative[waiting].max()
             step = math.ldexp(1.0, math.frexp(_DIFFERENCE_STEP / (largest or 1))[1])
+            if self._target.is_step:  # to go further than it would cross kinks that it does not reach
+                step = min(step, 1.0)
             vanishes = waiting & (relative > 0) & (relative < largest) & (step * sizes < _LEAST_DISPLACEMENT * scales)
             yield np.where(waiting & ~vanishes, step, 0.0)
             waiting = vanishes

@@ -72,8 +72,12 @@ class Newton(Iteration[StoppingRule]):
             jacobian.update(jacobian.right_side)
         self._steps += 1
         limit = rule.cycles_left if self.state.system.is_linear else min(rule.cycles_left, _MOST_CYCLES_PER_STEP)
-        target = jacobian.solve(Target(self._wanted(rule), count or max(limit, 1), fixed=bool(count)))
-        rule.cycles += target.cycles
+        # Near a kink, differenced products are not linear. A step in time then gains more from a new Jacobian.
+        impatient = rule.in_time and not self.state.system.is_local
+        target = Target(
+            self._wanted(rule), count or max(limit, 1), fixed=bool(count), is_step=True, impatient=impatient
+        )
+        rule.cycles += jacobian.solve(target).cycles
         return target
 
     def run(self, judge: StoppingRule) -> None:
