@@ -104,3 +104,21 @@ def test_reflections_and_swaps_of_a_plate_with_a_hole_change_nothing(poor):
     plain = values("x", "y", ((0.51, 0.21), (0.79, 0.49)))
     assert values("(1 - x)", "(1 - y)", ((0.21, 0.51), (0.49, 0.79))) == pytest.approx(plain, abs=1e-11, nan_ok=True)
     assert values("y", "x", ((0.21, 0.51), (0.49, 0.79))) == pytest.approx(plain, abs=1e-11, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("hole", "heat"),
+    [
+        ("(0.3 < x < 0.712)*(0.31 < y < 0.68)", "sin(x + 3*y)"),
+        ("(0.3 < x < 0.712)*(0.31 < y < 0.68)", "(x + 0.3*y < 0.61)"),
+        ("(x - 0.5)**2 + (y - 0.48)**2 < 0.05", "sin(x + 3*y)"),
+    ],
+)
+def test_a_sliver_with_several_takers_keeps_source_and_reaction_in_balance(hole, heat):
+    def rise(offset):
+        solid = f"where({hole}, 0, 1)"
+        terms = {"diffusion": solid, "reaction": f"2*{solid}", "source": f"({2 * offset} + {heat})*{solid}"}
+        solution = solve(Equation(**terms, boundary=Dirichlet(offset)), SQUARE).solution
+        return solution.max() - offset
+
+    assert rise(101325) == pytest.approx(rise(0), rel=1e-4)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from amrmg import Adapt, Dirichlet, Equation, Hierarchy, Neumann, ResultWarning, Robin, solve
+from amrmg import Adapt, Dirichlet, Equation, Field, Hierarchy, Neumann, ResultWarning, Robin, solve
 
 pytestmark = pytest.mark.filterwarnings("error::amrmg.ResultWarning")
 
@@ -71,10 +71,27 @@ def test_a_function_that_jumps_with_an_averaged_term_warns(mesh, function):
     """Together these hold u at 300, but not in a cell where one is sampled and the other averaged."""
     terms = {"reaction": "5*(x > 0.337)", "source": "1500*(x > 0.337)"}
     terms[function] = lambda x: (1500 if function == "source" else 5) * (x > 0.337)
-    with pytest.warns(ResultWarning, match=f"{function} jumps with .* write it as an expression"):
+    with pytest.warns(ResultWarning, match=f"{function} jumps with .* write both as expressions"):
         solve(Equation(**terms, boundary=Dirichlet(300)), mesh)
 
 
 @pytest.mark.parametrize("source", [lambda x: x - 0.337, lambda x: 1.0 * (x > 0.7), lambda x, u: x * x - u])
 def test_a_function_that_is_smooth_where_the_reaction_jumps_draws_no_warning(source):
     assert solve(Equation(reaction="5*(x > 0.337)", source=source, boundary=Dirichlet(0)), LINE).warnings == []
+
+
+def sampled(function):
+    field = Field(LINE)
+    for patch in LINE.levels[0].local_patches:
+        field[patch] = function(*patch.centres())
+    return field
+
+
+def test_a_field_that_jumps_with_an_averaged_term_warns_unless_it_holds_means():
+    def held(reaction):
+        return solve(Equation(reaction=sampled(reaction), source="1500*(x > 0.337)", boundary=Dirichlet(300)), LINE)
+
+    with pytest.warns(ResultWarning, match="reaction jumps with .*source"):
+        held(lambda x: 5.0 * (x > 0.337))
+    assert held(lambda x: 5 * ((x + 0.025 - 0.337) / 0.05).clip(0, 1)).solution.min() == pytest.approx(300, abs=1e-9)
+    assert held(lambda x: 5 + x * x).warnings == []

@@ -41,7 +41,7 @@ class Datum:
     role: Role
     side: Side | None = None
     medium: Expression | None = None  # the diffusion, or on a wall the condition's derivative/value
-    partner: Term | None = None  # a Python function of position that may have to balance it in every cell
+    partner: Term | None = None  # a term with a Python function or a Field, that may have to balance it in every cell
 
     @property
     def form(self) -> Expression:
@@ -128,8 +128,10 @@ def _terms_of(terms: Terms, initial: bool) -> Iterator[tuple[Term, Role, Side | 
 
 def _partner(terms: Terms, term: Term) -> Term | None:
     other = terms.source if term is terms.reaction else terms.reaction if term is terms.source else None
-    is_sampled = other is not None and not (other.needs - other.form.variables).isdisjoint(other.axes)
-    return other if is_sampled else None
+    if other is None:
+        return None
+    calls_function = not (other.needs - other.form.variables).isdisjoint(other.axes)
+    return other if calls_function or not other.needs.isdisjoint(other.scope.fields) else None
 
 
 def _with_media(terms: Terms) -> Iterator[Datum]:

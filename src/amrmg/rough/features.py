@@ -23,7 +23,7 @@ from amrmg.rough.data import Datum
 from amrmg.rough.frame import Frame, Mask, Pieces, moved
 from amrmg.rough.misfits import MISFITS
 from amrmg.rough.neighbours import centres_differ, largest_around, range_around
-from amrmg.rough.partners import jumps_with
+from amrmg.rough.partners import fields_with_ghosts, jumps_with, lie_at_steps
 from amrmg.rough.quadrature import Rule, arithmetic_rule
 from amrmg.rough.search import as_boxes, search
 from amrmg.rough.shapes import may_jump
@@ -316,9 +316,13 @@ class Survey:
         return tuple(min(places)) if places else None
 
     def first_shared_jump(self) -> tuple[float, ...] | None:
-        """Likewise, of a cell in which its partner jumps with it."""
-        sets, partner, places = jump_sets(self.datum.term), self.datum.partner, []
+        """Likewise, of a cell in which its partner jumps with it. Collective."""
+        term, partner, places = self.datum.term, self.datum.partner, []
+        sets = jump_sets(term)
         assert partner is not None
-        for _, _, boxes in self._search(lambda low, high: self.frame.may_be_cut(sets, low, high)):
-            places += boxes.centres.T[jumps_with(self.frame, partner, sets, boxes)].tolist()
+        fields = fields_with_ghosts(partner, self.storage, self.level)
+        for cells, blocks, boxes in self._search(lambda low, high: self.frame.may_be_cut(sets, low, high)):
+            is_shared = lie_at_steps(fields, self.layout, blocks, cells) & self._rule(boxes).jumps(evaluator(term, {}))
+            is_shared[jumps_with(self.frame, partner, sets, boxes)] = True
+            places += boxes.centres.T[is_shared].tolist()
         return tuple(min(places)) if places else None

@@ -1,20 +1,27 @@
-"""Python functions that jump where an expression does. One is sampled and the other averaged, so they disagree."""
+"""Functions and Fields that jump where an expression does. Only the expression is averaged, so they disagree."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
 from amrmg.equations.term import Term
 from amrmg.expressions import Expression
+from amrmg.fields.field import Field, contents
 from amrmg.fields.grid import Floats
+from amrmg.fields.layout import Layout
+from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import Indices
+from amrmg.kernels.compiled import Doubles
+from amrmg.kernels.tables import OWN, STRIDE
 from amrmg.rough.crossings import crossings
-from amrmg.rough.frame import Frame, Pieces, moved
+from amrmg.rough.frame import Frame, Mask, Pieces, moved
 
 _FURTHER = 100
 _ROUNDING = 1e-12
+_NOTABLE_STEP, _LEVEL = 0.2, 0.01  # of a Field's range, and of that step
 
 
 def jumps_with(frame: Frame, function: Term, level_sets: Sequence[Expression], cells: Pieces) -> Indices:
@@ -29,6 +36,29 @@ def jumps_with(frame: Frame, function: Term, level_sets: Sequence[Expression], c
             )
             found += cell[abs(above - below) > abs(far_above - far_below) / 2 + _ROUNDING * abs(above)].tolist()
     return np.unique(np.array(found, dtype=np.int64))
+
+
+def fields_with_ghosts(term: Term, storage: Storage, level: int) -> list[Doubles]:
+    """The term's Fields on one level, in parts of their ranges. Ghosts beyond the level are NaN. Collective."""
+    level_storage, found = storage.levels[level], []
+    for name in sorted(term.needs & term.scope.fields.keys()):
+        if isinstance(field := term.scope.fields[name], Field) and contents(field)[0] is storage:
+            values, height = level_storage.layout.zeros(), (field.max() - field.min()) or 1.0
+            values[:] = np.where(level_storage.flags & OWN, contents(field)[1][level] / height, np.nan)
+            level_storage.exchange.run(values, values)
+            found.append(values)
+    return found
+
+
+def lie_at_steps(fields: Sequence[Doubles], layout: Layout, blocks: Indices, cells: Indices) -> Mask:
+    """The cells in which one of these Fields has the value of one side of a step, and no mean of the two."""
+    addresses, found = layout.address(blocks, cells), np.zeros(len(cells), dtype=bool)
+    for values, axis in product(fields, range(layout.grid.dimension)):
+        strides = layout.blocks[blocks, STRIDE + axis]
+        down, up = (abs(values[addresses + sign * strides] - values[addresses]) for sign in (-1, 1))
+        larger = np.maximum(down, up)
+        found |= (larger > _NOTABLE_STEP) & (np.minimum(down, up) < _LEVEL * larger)
+    return found
 
 
 def _values(function: Term, points: Floats) -> Floats:

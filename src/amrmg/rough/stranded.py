@@ -53,21 +53,32 @@ class _Shares:
         return at_centres + rule.means(staying), rule.means(portion(self.going, jumping))
 
 
+def _rule_by_orthants(frame: Frame, term: Term, medium: Term, cells: Pieces) -> Rule:
+    """Whole orthants are handed on alike by any term's rule, so a source 300*k still balances a reaction k."""
+    sets, axes = list(dict.fromkeys([*jump_sets(term), *jump_sets(medium)])), range(frame.grid.dimension)
+    forms, orthants = [term.form, medium.form], cells.halved(axes)
+    rule = arithmetic_rule(
+        frame, sets, Pieces.whole(orthants.low, orthants.high), axes, varying_axes(frame, term), forms
+    )
+    seams = arithmetic_rule(frame, sets, cells, axes, (), forms).seams  # a jump through the centre is in no orthant
+    return Rule(len(cells), rule.points, orthants.owner[rule.box], rule.weights * orthants.weight[rule.box], seams)
+
+
 def _shares(term: Term, medium: Term, storage: LevelStorage) -> Iterator[_Shares]:
     def may_hold(grid: Grid, boxes: Boxes) -> Mask:
         frame, (low, high) = Frame(grid, term.scope.scalars), corners(grid, boxes)
         return frame.may_be_cut(jump_sets(term), low, high) & frame.may_be_cut(jump_sets(medium), low, high)
 
-    traders, sets = Traders(medium, storage), list(dict.fromkeys([*jump_sets(term), *jump_sets(medium)]))
+    traders = Traders(medium, storage)
     for _, found in traders.trades(may_hold):
         if not len((trades := found.where(found.gives | found.receives)).donors):
             continue
         grid, frame = trades.grid, Frame(trades.grid, term.scope.scalars)
-        boxes, forms = Pieces.whole(*corners(grid, as_boxes(trades.donors))), [term.form, medium.form]
-        rule = arithmetic_rule(frame, sets, boxes, range(grid.dimension), varying_axes(frame, term), forms)
+        boxes = Pieces.whole(*corners(grid, as_boxes(trades.donors)))
+        rule = _rule_by_orthants(frame, term, medium, boxes)
         at_centres = conductivity(medium, trades.centres)
         is_good = conductivity(medium, rule.points) > CONTRAST * at_centres[rule.box]
-        leaving, going = trades.portions(rule, is_good)
+        leaving, going = trades.portions(rule, is_good, by_orthant=True)
         # A share that nothing takes stays where it is, unless nothing at all could carry it away.
         leaving = np.where(at_centres[rule.box] == 0, is_good, leaving)
         gives = trades.gives & (trades.moves.any(axis=1) | (at_centres == 0))

@@ -83,13 +83,15 @@ class Trades:
     def where(self, chosen: Mask | Indices) -> Trades:
         return replace(self, **{name: rows[chosen] for name, rows in vars(self).items() if name != "grid"})
 
-    def portions(self, rule: Rule, is_good: Mask) -> tuple[Floats, Floats]:
+    def portions(self, rule: Rule, is_good: Mask, *, by_orthant: bool = False) -> tuple[Floats, Floats]:
         """Of each point of a rule for the donors: how much of it leaves, and how much goes to the row's taker.
 
-        A point goes to the neighbours on its own side of the centre, so that no direction is preferred.
+        A point goes to the neighbours on its own side of the centre, so that no direction is preferred. `by_orthant`,
+        all points between the same planes through the centre go alike.
         """
         grid, box = self.grid, rule.box
         offsets = (rule.points - self.centres[:, box]) / grid.spacing[: grid.dimension, None]
+        offsets = np.sign(offsets) if by_orthant else offsets
         steps = np.flatnonzero(self.directions.any(axis=0)).tolist()
 
         def pull(step: int) -> Floats:

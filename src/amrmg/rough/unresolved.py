@@ -104,8 +104,8 @@ def warnings_for(data: Sequence[Datum], mesh: Hierarchy, *, fourth_order: bool =
         if datum.partner and jump_sets(datum.term) and (cell := _first_place(datum, mesh, Survey.first_shared_jump)):
             sentences.setdefault(
                 datum.partner.name,
-                f"{datum.partner.name} jumps with {datum.term.name} inside the cell at {where(datum, cell)}, but as a "
-                "Python function it is not averaged there, so the two may not balance; write it as an expression",
+                f"{datum.partner.name} jumps with {datum.term.name} inside the cell at {where(datum, cell)}, but a "
+                "function or Field is not averaged there, so the two may not balance; write both as expressions",
             )
     if fourth_order or not on_cells:
         method = "solver.order = 4" if fourth_order else "centering = 'node'"
