@@ -141,3 +141,19 @@ def test_a_fixed_step_that_fails_is_subdivided():
     assert (result.steps, result.time) == (1, 0.3)
     assert result.summary()["rejected_steps"] > 0
     assert result.solution.max() == pytest.approx(1 / 0.7, rel=0.15)
+
+
+@pytest.mark.parametrize("offset", [0, 300])
+def test_a_regrid_keeps_earlier_steps_that_lie_outside_the_latest_range(offset):
+    """Almost even heating moves the state by far more in a step than it varies."""
+    equation = Equation(
+        source="12.2 + 1e-6*cos(9*x)",
+        capacity=f"1 + 1.26*(1 - tanh((u - {offset} - 0.5)/0.027)**2)/0.027",
+        initial=offset,
+        boundary=Neumann(0),
+        diffusion="1 + 0.5*cos(2.5*x)",
+    )
+    adapt = Adapt(indicator="abs(x - 3.8*t) < 0.11", max_level=2)
+    found = solve(equation, Hierarchy((0,), (1,), (33,)), time=Time(end=0.144, step=0.018), adapt=adapt).solution
+    exact = brentq(lambda u: u + 1.26 * (math.tanh((u - 0.5) / 0.027) + 1) - 12.2 * 0.144, 0, 1)
+    assert (found.min() - offset, found.max() - offset) == pytest.approx((exact, exact), abs=1e-7)

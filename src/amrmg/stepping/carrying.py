@@ -28,18 +28,21 @@ class CarriedHistory:
     def __init__(self, implicit: ImplicitStep, history: Sequence[Moment]) -> None:
         engine = implicit.engine
         self._times, self._unknowns = [moment.time for moment in history], len(engine.system.names)
-        extremes = engine.gauge.extremes(history[0].values) if engine.system.conserved else []
-        self._extremes = {number: extremes[number] for number in engine.system.conserved}
+        # Each moment has a range of its own: an earlier one may lie far outside that of the latest.
+        self._extremes = {
+            (age, number): engine.gauge.extremes([moment.values[number]])[0]
+            for (age, moment), number in product(enumerate(history), engine.system.conserved)
+        }
         carried = [arrays for moment in history for arrays in moment.values]
-        for moment, (number, extreme) in product(history, self._extremes.items()):
-            carried.append(_held(implicit.enthalpy(number), extreme, moment.values[number]))
+        for (age, number), extremes in self._extremes.items():
+            carried.append(_held(implicit.enthalpy(number), extremes, history[age].values[number]))
         self._fields = [wrap(engine.mesh, engine.storage, list(arrays)) for arrays in carried]
 
     def moved_to(self, implicit: ImplicitStep) -> list[Moment]:
         moved = (contents(field)[1] for field in migrate(self._fields, implicit.engine.mesh)[0])
         history = [Moment(time, [next(moved) for _ in range(self._unknowns)]) for time in self._times]
-        for moment, (number, extreme) in product(history, self._extremes.items()):
-            _restore(implicit, number, extreme, moment.values[number], next(moved))
+        for (age, number), extremes in self._extremes.items():
+            _restore(implicit, number, extremes, history[age].values[number], next(moved))
         return history
 
 
