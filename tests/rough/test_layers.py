@@ -85,3 +85,19 @@ def test_a_poor_layer_with_no_coarse_cell_in_it(jump, ratio):
 @pytest.mark.parametrize("contrast", [1.005, 3, 50])
 def test_a_jump_exactly_on_a_face_or_a_centre(jump, contrast):
     assert error(solve(Stack("x", [jump], [1, contrast]).in_series(), stepped(), rtol=1e-12)) < 1e-9
+
+
+@pytest.mark.parametrize("poor", [0, 1e-3])
+def test_the_corner_of_a_block_at_a_patch_side_does_not_depend_on_the_order_of_the_axes(poor):
+    in_xy_order = (1, 0.5, 1), (9, 8, 7), (4, 2, 2), (0.556, 0.2503, 0.572)
+
+    def integral(order):
+        a, b = "xy"[::order]
+        block = f"(0.4445 < {a} < 0.6923)*(0.216 < {b} < 0.2966)*(0.4236 < z < 0.5854)"
+        upper, cells, ratio, patch = ((*pair[::order], last) for *pair, last in in_xy_order)
+        refine = [Refinement(1, patch, upper)]
+        mesh = Hierarchy((0, 0, 0), upper, cells, ratio=ratio, refine=refine)
+        equation = Equation(diffusion=f"where({block}, {poor}, 1)", boundary=Dirichlet(f"{a}**2 + 3*{b} - z"))
+        return solve(equation, mesh).solution.integral()
+
+    assert integral(1) == pytest.approx(integral(-1), rel=1e-9)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -52,6 +53,11 @@ class _Paths:
             )
 
 
+def routes(grid: Grid, normal: int, ratio: Floats | Vector) -> list[tuple[int, ...]]:
+    """The orders in which a path along a patch's side may take the axes. The easiest counts, so none is preferred."""
+    return list(permutations(axis for axis in range(grid.dimension) if axis != normal and ratio[axis] > 1))
+
+
 @dataclass(frozen=True, eq=False)
 class OpenFaces:
     """The faces on one side of a level's patches, next to `cells`. The cells beyond are `ratio` times as wide."""
@@ -63,14 +69,14 @@ class OpenFaces:
     addresses: Indices
     steps: Indices
 
-    def _paths(self, term: Term) -> Iterator[_Paths]:
+    def _paths(self, term: Term, route: Sequence[int]) -> Iterator[_Paths]:
         """From beside each fine cell to the centre of the coarse one, an axis at a time."""
         grid, normal, frame = self.grid, self.side.axis, Frame(self.grid, term.scope.scalars)
         starts = np.array([grid.centres(axis, self.cells[:, axis]) for axis in range(grid.dimension)])
         upper = self.side.upper
         face = grid.position(normal, self.cells[:, normal] + 2 * upper - 1, 1.0 - upper)
         starts[normal] = face + (upper - 0.5) * self.ratio[normal] * grid.spacing[normal]
-        for axis in (axis for axis in range(grid.dimension) if axis != normal and self.ratio[axis] > 1):
+        for axis in route:
             ratio = int(self.ratio[axis])
             ends = moved(starts, axis, grid.position(axis, self.cells[:, axis] // ratio * ratio, 0.0))
             ends[axis] += ratio * grid.spacing[axis] / 2
@@ -80,14 +86,21 @@ class OpenFaces:
     def add_barriers(self, term: Term, out: Doubles, arguments: Arguments) -> None:
         """Put such layers in series with the faces' diffusion, or else the coarse cell would join their two sides."""
         distance = (1 + self.ratio[self.side.axis]) * self.grid.spacing[self.side.axis] / 2
-        for paths in reused(self, None, [term], lambda: self._paths(term)):
+        by_route = [self._excess(term, route, arguments) for route in routes(self.grid, self.side.axis, self.ratio)]
+        excess = np.min(by_route, axis=0)
+        at = self.addresses[excess > 0]
+        with np.errstate(all="ignore"):
+            out[at] = 1 / (1 / out[at] + excess[excess > 0] / distance)
+
+    def _excess(self, term: Term, route: tuple[int, ...], arguments: Arguments) -> Floats:
+        total = np.zeros(len(self.cells))
+        for paths in reused(self, route, [term], lambda: self._paths(term, route)):
             at = self.addresses[paths.chosen]
             evaluate = evaluator(term, arguments(at, self.steps[paths.chosen], 1 - self.side.upper))
             # The coarse centre may lie within the layer, so the other side is also looked at from as far beyond it.
             far = np.maximum(paths.at(evaluate, paths.ends), paths.at(evaluate, 2 * paths.ends - paths.starts))
-            excess = paths.excess(evaluate, np.minimum(paths.at(evaluate, paths.starts), far))
-            with np.errstate(all="ignore"):
-                out[at] = np.where(excess > 0, 1 / (1 / out[at] + excess / distance), out[at])
+            total[paths.chosen] += np.fmax(paths.excess(evaluate, np.minimum(paths.at(evaluate, paths.starts), far)), 0)
+        return total
 
 
 def are_parted(term: Term, grid: Grid, axis: int, cells: Indices) -> Mask:
