@@ -10,7 +10,7 @@ from laws.tolerances import mesh_error, solver_error, step_error
 from laws.trial import Miss, worst
 
 ORDER_MARGIN = 0.4
-MOST_WORK = 2_000_000  # cells times steps
+MOST_WORK = 4_000_000  # cells times steps
 MOST_HALVINGS = 4
 ROUND_OFF_ERROR = 1e-10  # below this, the error on the next mesh would be that of the solver
 
