@@ -210,3 +210,18 @@ def test_the_profile_covers_every_cycle_on_the_last_mesh():
     result = amrmg.solve(equation("sin(3*x)"), mesh(128), tolerance=1e-2, profile=True, cycle="V")
     (row,) = (line for line in result.profile.splitlines() if "direct solve" in line)
     assert int(row.split()[3]) == result.cycles > 0
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_extreme_between_the_centres_of_an_exact_solution_is_refined(sign):
+    """The scheme is exact for this parabola, whose summit is a quarter of a cell from the nearest centre."""
+    parabola = f"{sign}*(1 - (x - 0.265625)**2 - (y - 0.515625)**2)"
+    equation = amrmg.Equation(source=4 * sign, boundary=amrmg.Dirichlet(parabola))
+    solution = amrmg.solve(equation, amrmg.Hierarchy((0, 0), (1, 1), (16, 16)), tolerance=1e-5, order=2).solution
+    assert (solution.max() if sign > 0 else -solution.min()) == pytest.approx(1, abs=2e-5)
+    assert solution.mesh.cells < 128**2 / 4
+
+
+def test_the_kink_at_the_edge_of_a_plateau_is_no_summit():
+    equation = Equation(diffusion="where(x < 0.5, 1, 1e9)", boundary={"x_lower": Dirichlet(0), "x_upper": Dirichlet(1)})
+    assert len(amrmg.solve(equation, amrmg.Hierarchy((0,), (1,), (16,)), tolerance=1e-5).solution.mesh.levels) == 1

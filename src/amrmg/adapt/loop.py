@@ -20,9 +20,11 @@ from amrmg.adapt.options import Adapt
 from amrmg.adapt.order_choice import is_worth_raising, may_be_worth_raising
 from amrmg.adapt.problem import Discretisation, Fields, Problem
 from amrmg.adapt.rules import tags_by_rule
+from amrmg.adapt.summits import tags_at_summits
 from amrmg.amr.migration import migrate
 from amrmg.amr.regrid import recut, regions_of, regrid
 from amrmg.errors import ConvergenceError, InputError
+from amrmg.fields.field import contents
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.boxes import volumes
 from amrmg.mesh.hierarchy import Hierarchy
@@ -79,6 +81,7 @@ class _Loop:
             raise InputError('solver.order = "auto" needs adapt.tolerance; or choose 2 or 4')
         self.max_level = _deepest_level(mesh, options.max_level)
         self.halvable = self.judge is not None and self.judge.halves
+        self._summit_slack = 2.0  # tolerances; a smaller miss is not worth a first pass of its own
         self.last: Result | None = None
         self.passes: list[dict[str, Any]] = []
         self.estimates: list[float] = []
@@ -183,7 +186,21 @@ class _Loop:
             marks.force(tags_by_rule(self.rule, current.result.fields, storage))
         if current.wants:
             marks.force(tags_for(current.wants, mesh, storage))
-        return self._regridded(mesh, marks, storage)
+        finer = self._regridded(mesh, marks, storage)
+        return self._over_summits(current) if finer is mesh else finer
+
+    def _over_summits(self, current: _Pass) -> Hierarchy:
+        """Once all else is met, put cell centres near the solution's extremes, as far as the limits allow."""
+        mesh, tolerance = current.mesh, self.options.tolerance
+        if tolerance is None or self.order != 2 or self.options.weight != 1:
+            return mesh
+        for each in current.result.fields.values():
+            tags = tags_at_summits(each, self._summit_slack * tolerance)
+            finer = self._regridded(mesh, Marks(tags, tags), contents(each)[0])
+            if finer is not mesh and finer.cells <= (self.options.max_cells or np.inf):
+                self._summit_slack = 1.0
+                return finer
+        return mesh
 
     def _regridded(self, mesh: Hierarchy, marks: Marks, storage: Storage) -> Hierarchy:
         options = self.options

@@ -23,7 +23,7 @@ from amrmg.rough.data import Datum
 from amrmg.rough.frame import Frame, Mask, Pieces, moved
 from amrmg.rough.misfits import MISFITS
 from amrmg.rough.neighbours import centres_differ, largest_around, range_around
-from amrmg.rough.partners import fields_with_ghosts, jumps_with, lie_at_steps
+from amrmg.rough.partners import fields_of, jumps_with, lie_at_steps
 from amrmg.rough.quadrature import Rule, arithmetic_rule
 from amrmg.rough.search import as_boxes, search
 from amrmg.rough.shapes import may_jump
@@ -320,9 +320,10 @@ class Survey:
         term, partner, places = self.datum.term, self.datum.partner, []
         sets = jump_sets(term)
         assert partner is not None
-        fields = fields_with_ghosts(partner, self.storage, self.level)
+        fields = fields_of(partner, self.storage, self.level)
         for cells, blocks, boxes in self._search(lambda low, high: self.frame.may_be_cut(sets, low, high)):
-            is_shared = lie_at_steps(fields, self.layout, blocks, cells) & self._rule(boxes).jumps(evaluator(term, {}))
+            is_shared = lie_at_steps(fields, self.layout.address(blocks, cells), self.grid.dimension)
+            is_shared &= self._rule(boxes).jumps(evaluator(term, {}))
             is_shared[jumps_with(self.frame, partner, sets, boxes)] = True
             places += boxes.centres.T[is_shared].tolist()
         return tuple(min(places)) if places else None

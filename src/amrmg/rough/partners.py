@@ -11,11 +11,9 @@ from amrmg.equations.term import Term
 from amrmg.expressions import Expression
 from amrmg.fields.field import Field, contents
 from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
+from amrmg.fields.neighbours import Neighbours
 from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import Indices
-from amrmg.kernels.compiled import Doubles
-from amrmg.kernels.tables import OWN, STRIDE
 from amrmg.rough.crossings import crossings
 from amrmg.rough.frame import Frame, Mask, Pieces, moved
 
@@ -38,26 +36,22 @@ def jumps_with(frame: Frame, function: Term, level_sets: Sequence[Expression], c
     return np.unique(np.array(found, dtype=np.int64))
 
 
-def fields_with_ghosts(term: Term, storage: Storage, level: int) -> list[Doubles]:
-    """The term's Fields on one level, in parts of their ranges. Ghosts beyond the level are NaN. Collective."""
-    level_storage, found = storage.levels[level], []
-    for name in sorted(term.needs & term.scope.fields.keys()):
-        if isinstance(field := term.scope.fields[name], Field) and contents(field)[0] is storage:
-            values, height = level_storage.layout.zeros(), (field.max() - field.min()) or 1.0
-            values[:] = np.where(level_storage.flags & OWN, contents(field)[1][level] / height, np.nan)
-            level_storage.exchange.run(values, values)
-            found.append(values)
-    return found
+def fields_of(term: Term, storage: Storage, level: int) -> list[tuple[Neighbours, float]]:
+    """The term's Fields on one level, each with its range. Collective."""
+    fields = [term.scope.fields[name] for name in sorted(term.needs & term.scope.fields.keys())]
+    return [
+        (Neighbours(storage.levels[level], contents(field)[1][level]), field.max() - field.min())
+        for field in fields
+        if isinstance(field, Field) and contents(field)[0] is storage
+    ]
 
 
-def lie_at_steps(fields: Sequence[Doubles], layout: Layout, blocks: Indices, cells: Indices) -> Mask:
+def lie_at_steps(fields: Sequence[tuple[Neighbours, float]], addresses: Indices, dimension: int) -> Mask:
     """The cells in which one of these Fields has the value of one side of a step, and no mean of the two."""
-    addresses, found = layout.address(blocks, cells), np.zeros(len(cells), dtype=bool)
-    for values, axis in product(fields, range(layout.grid.dimension)):
-        strides = layout.blocks[blocks, STRIDE + axis]
-        down, up = (abs(values[addresses + sign * strides] - values[addresses]) for sign in (-1, 1))
-        larger = np.maximum(down, up)
-        found |= (larger > _NOTABLE_STEP) & (np.minimum(down, up) < _LEVEL * larger)
+    found = np.zeros(len(addresses), dtype=bool)
+    for (around, height), axis in product(fields, range(dimension)):
+        rises = np.abs(around.rises(addresses, axis))
+        found |= (rises.max(axis=0) > _NOTABLE_STEP * height) & (rises.min(axis=0) < _LEVEL * rises.max(axis=0))
     return found
 
 
