@@ -6,12 +6,15 @@ Over a whole bell the errors of point values cancel. Where a level holds only th
 from __future__ import annotations
 
 import math
+from itertools import product
 
 import numpy as np
 
 from amrmg.fields.grid import Floats
+from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.storage import Storage
-from amrmg.geometry.boxes import Indices, list_cells
+from amrmg.geometry.boxes import Boxes, Indices, count_off, intersect, list_cells, whole
+from amrmg.geometry.search import overlaps
 from amrmg.kernels.tables import SHADED, STRIDE, UNCOVERED
 from amrmg.rough.averages import jump_sets
 from amrmg.rough.data import Datum
@@ -49,19 +52,31 @@ def _steep_parts(datum: Datum, storage: Storage, level: int) -> list[Steepness]:
     return [each for part in parts if (each := Steepness(frame, part, datum.axes, _STEEP)).is_possible]
 
 
-def _uncovered_cells(datum: Datum, storage: Storage, level: int) -> tuple[Indices, Indices, Indices]:
-    """This rank's: their indices, blocks and addresses."""
-    layout = storage.layouts[level]
-    boxes, blocks = datum.boxes(layout)
+def _uncovered_cells(level: LevelStorage, boxes: Boxes, blocks: Indices) -> tuple[Indices, Indices, Indices]:
+    """In these boxes of these blocks, once each: their indices, blocks and addresses."""
     cells, origin = list_cells(boxes)
-    addresses = layout.address(blocks[origin], cells)
-    chosen = storage.levels[level].flags[addresses] & UNCOVERED > 0
+    addresses = level.layout.address(blocks[origin], cells)
+    chosen = np.flatnonzero(level.flags[addresses] & UNCOVERED)
+    chosen = chosen[np.unique(addresses[chosen], return_index=True)[1]]
     return cells[chosen], blocks[origin[chosen]], addresses[chosen]
+
+
+def _rims(datum: Datum, level: LevelStorage) -> Boxes:
+    """Layers of cells, just inside the domain and just outside each covered box."""
+    domain, layers = whole(level.layout.grid.shape), []
+    for axis, upper in product(datum.axes, (0, 1)):
+        for boxes, shift in ((domain, -upper), (level.covered, upper - 1)):
+            layer = boxes.copy()
+            layer[:, :, axis] = boxes[:, upper, axis, None] + shift + np.arange(2)
+            layers.append(layer)
+    return np.concatenate(layers)
 
 
 def _last_cells(datum: Datum, storage: Storage, level: int) -> Indices:
     layout, flags = storage.layouts[level], storage.levels[level].flags
-    cells, blocks, addresses = _uncovered_cells(datum, storage, level)
+    (boxes, blocks), rims = datum.boxes(layout), _rims(datum, storage.levels[level])
+    own, rim = overlaps(boxes, rims)
+    cells, blocks, addresses = _uncovered_cells(storage.levels[level], intersect(boxes[own], rims[rim]), blocks[own])
     is_last = np.zeros(len(cells), dtype=bool)
     for axis in datum.axes:
         steps = layout.blocks[blocks, STRIDE + axis]
@@ -102,5 +117,14 @@ def _volumes(datum: Datum, frame: Frame, points: Floats) -> Floats:
 def _integral(datum: Datum, storage: Storage, level: int) -> float:
     """Of the datum's size, by its point values in this rank's uncovered cells."""
     frame = Frame(storage.layouts[level].grid, datum.term.scope.scalars)
-    centres = np.mean(datum.corners(frame.grid, as_boxes(_uncovered_cells(datum, storage, level)[0])), axis=0)
-    return float(np.nansum(abs(frame.values(datum.form, centres)) * _volumes(datum, frame, centres)))
+    boxes, blocks = datum.boxes(storage.layouts[level])
+    # A plane of cells at a time, since lists of all would take more memory than the solver.
+    box, number = count_off(boxes[:, 1, 2] - boxes[:, 0, 2])
+    planes, total = boxes[box], 0.0
+    planes[:, :, 2] = (planes[:, 0, 2] + number)[:, None] + np.arange(2)
+    for start in np.unique(planes[:, 0, 2]).tolist():
+        chosen = planes[:, 0, 2] == start
+        cells = _uncovered_cells(storage.levels[level], planes[chosen], blocks[box[chosen]])[0]
+        centres = np.mean(datum.corners(frame.grid, as_boxes(cells)), axis=0)
+        total += float(np.nansum(abs(frame.values(datum.form, centres)) * _volumes(datum, frame, centres)))
+    return total
