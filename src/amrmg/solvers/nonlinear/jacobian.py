@@ -32,6 +32,7 @@ _DIFFERENCE_STEP = 1e-7
 _SETTLED = 1e-7
 _NEARLY_SETTLED = 1e-3
 _LEAST_VARIATION, _LEAST_DISPLACEMENT = 1e-10, 5e-13  # of an unknown's size; a step for the first exceeds the second
+_CLEAR_OF_ROUNDING = 1e-11  # a displacement, of an unknown's size
 _PRECONDITIONERS_KEPT = 2
 
 
@@ -165,9 +166,11 @@ class Jacobian(Cycling[Target]):
         waiting = np.ones(len(sizes), dtype=np.bool_)
         while waiting.any():
             largest = relative[waiting].max()
-            step = math.ldexp(1.0, math.frexp(_DIFFERENCE_STEP / (largest or 1))[1])
-            if self._target.is_step:  # to go further than it would cross kinks that it does not reach
-                step = min(step, 1.0)
+            factor = _DIFFERENCE_STEP / (largest or 1)
+            if self._target.is_step and largest:  # to go further than it would cross kinks that it does not reach
+                leader = np.argmax(relative * waiting)
+                factor = min(factor, max(0.5, _CLEAR_OF_ROUNDING * scales[leader] / sizes[leader]))
+            step = math.ldexp(1.0, math.frexp(factor)[1])
             vanishes = waiting & (relative > 0) & (relative < largest) & (step * sizes < _LEAST_DISPLACEMENT * scales)
             yield np.where(waiting & ~vanishes, step, 0.0)
             waiting = vanishes
