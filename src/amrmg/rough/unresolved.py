@@ -17,8 +17,8 @@ from amrmg.rough.features import Features, Survey, may_have_features
 from amrmg.rough.flanks import missed_share
 from amrmg.rough.frame import Frame
 
-# Limits of steepness. exp(-(x/w)**2) passes them on cells of 1.17 w and 1.5 w, where its sum is 0.15% and 2.5% off.
-REFINING, _WARNING = 1.0, 1.3
+# Limits of steepness. exp(-(x/w)**2) passes them on cells of 1.17 w and 1.4 w, where its sum is 0.15% and 1.3% off.
+REFINING, _WARNING = 1.0, 1.2
 # Worth a warning: this share of a datum's integral, or a peak this high beside its size elsewhere.
 NOTABLE_SHARE, _NOTABLE_HEIGHT = 1e-3, 0.1
 _NOTABLE_FLANK = 0.015
