@@ -1,5 +1,6 @@
 """A result, gathered from all ranks and brought back to the problem's own frame."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,7 @@ class Answer:
     steps: int
     first: "Answer | None" = None  # the initial state
     meshes: tuple = ()  # the cells of each mesh that a run passed through
-    parts: int = 0  # the steps of any size that it took
+    times: Sequence[float] = ()  # at which its steps ended, as parts of the last
 
     def evaluate(self, formula, **more):
         return evaluate(formula, **self.centres, **self.values, **more)

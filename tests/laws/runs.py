@@ -36,6 +36,7 @@ class Runs:
         answer = gather(variables["result"], problem, frame)
         if "first" in variables:
             answer.first = gather(variables["first"], problem, frame)
-            answer.meshes = tuple(cells_of(mesh, problem, frame) for mesh, _ in groupby(variables["meshes"]))
-            answer.parts = len(variables["meshes"])
+            times, meshes = zip(*variables["steps"], strict=True)
+            answer.meshes = tuple(cells_of(mesh, problem, frame) for mesh, _ in groupby(meshes))
+            answer.times = [time / times[-1] for time in times]
         return answer

@@ -15,12 +15,12 @@ def sampled(function):
 SOLVE = "result = amrmg.solve({arguments})"
 STEP = """\
 stepper = amrmg.Stepper({arguments})
-first, meshes = stepper.latest(), []
-result = stepper.advance(monitor=lambda stepper: meshes.append(stepper.mesh))"""
+first, steps = stepper.latest(), []
+result = stepper.advance(monitor=lambda stepper: steps.append((stepper.time, stepper.mesh)))"""
 
 
 def script(problem, ending=None, *, one_rank=False):
-    """It leaves the answer in `result`, and in time the initial state in `first` and each step's mesh in `meshes`.
+    """It leaves the answer in `result`, and in time the initial state in `first` and each time and mesh in `steps`.
 
     An `ending` takes the place of the usual solve, and `{arguments}` in it stands for those of `amrmg.solve`.
     """

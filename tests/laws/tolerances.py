@@ -6,7 +6,7 @@ SOLVER_RTOL = 1e-10  # the default
 ROUND_OFF = 16 * math.ulp(1.0)  # the floor at which a solve may end as "round_off"
 # A residual bounds the error only through the condition number. However large that is, a user would call more wrong.
 WORST_SOLVER_ERROR = 1e-4
-WORST_DIVISION_ERROR = 1e-2  # likewise, between runs that divide their fixed steps differently
+PARTS_ERROR = 1e-4  # the default time.rtol, which controls the parts of a fixed step
 # The adaptive loop holds an estimate to the tolerance, and an estimate may be somewhat low.
 ESTIMATE_MARGIN = 1.5
 

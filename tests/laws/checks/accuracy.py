@@ -45,6 +45,8 @@ def order(trial):
         listed = ", ".join(f"{error:.3g}" for error in errors)
         miss = Miss(f"errors {listed} show order {found:.2f}; from {expected}", abs(found - expected), ORDER_MARGIN)
         next_work = len(answer.keys) * 2**problem.grid.dimension * max(2 * answer.steps, 4)
+        if errors[-1] < ROUND_OFF_ERROR and found > expected:
+            return None  # a wall's error of higher order leads until the solver's own takes over
         if miss.holds or next_work > MOST_WORK or len(errors) > MOST_HALVINGS or errors[-1] < ROUND_OFF_ERROR:
             return miss
 

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from laws.frames import Frame
-from laws.tolerances import WORST_DIVISION_ERROR, mesh_error, solver_error, step_error
+from laws.tolerances import PARTS_ERROR, mesh_error, solver_error, step_error
 from laws.trial import Miss, worst
 
 OFFSETS = (300, 101325)
@@ -108,16 +108,25 @@ def difference(answer, other, name):
     return float(np.abs(answer.values[name][ours] - other.values[name][theirs]).max(initial=0))
 
 
-def _division_errors(trial, twin):
-    """Two runs that divide their fixed steps differently may each be off by the error of those steps."""
-    problem, answer = trial.problem, trial.answer
-    if not problem.time or problem.has("controlled steps") or answer.parts == twin.parts:
-        return dict.fromkeys(answer.values, 0.0)
-    finer = trial.runs.solve(replace(problem, time=problem.time | {"step": problem.time["step"] / 4}))
-    return {
-        name: min(2 * difference(answer, finer, name), WORST_DIVISION_ERROR * answer.size(name))
+def _divide_differently(problem, answer, twin):
+    """Whether a fixed step may fail, and so be crossed in parts, can hang on the last bits."""
+    is_alike = len(answer.times) == len(twin.times) and np.allclose(answer.times, twin.times, rtol=1e-9, atol=0)
+    return not is_alike and not problem.has("controlled steps")
+
+
+def _with_shorter_steps(trial, frame, miss):
+    """A difference that is only the error of the steps shrinks with them."""
+    problem = trial.problem
+    finer = replace(problem, time=problem.time | {"step": problem.time["step"] / 4})
+    answer, twin = trial.runs.solve(finer), trial.runs.solve(finer, frame)
+    return worst(
+        Miss(
+            f"change of {name} in {frame}, with a quarter of the step",
+            difference(answer, twin, name),
+            max(miss.found / 2, PARTS_ERROR * answer.size(name)),
+        )
         for name in answer.values
-    }
+    )
 
 
 def _compare(trial, frame, ending=None):
@@ -130,11 +139,13 @@ def _compare(trial, frame, ending=None):
         return None  # no bound is promised on what other meshes change in a run
     share = solver_error(problem, answer) + solver_error(problem, twin, frame.offset)
     share += step_error(problem, answer) + step_error(problem, twin)
-    misses, division_errors = [], _division_errors(trial, twin)
+    misses = []
     for name in answer.values:
-        allowed = share * answer.size(name) + (0 if same_cells else 2 * mesh_error(problem)) + division_errors[name]
+        allowed = share * answer.size(name) + (0 if same_cells else 2 * mesh_error(problem))
         misses.append(Miss(f"change of {name} in {frame}", difference(answer, twin, name), allowed))
         if same_cells:
             moved = float(np.abs(answer.extremes[name] - twin.extremes[name]).max())
             misses.append(Miss(f"change of {name}'s min() or max() in {frame}", moved, allowed))
-    return worst(misses)
+    if not (miss := worst(misses)).holds and _divide_differently(problem, answer, twin):
+        return _with_shorter_steps(trial, frame, miss)
+    return miss
