@@ -322,8 +322,8 @@ class Survey:
         assert partner is not None
         fields = fields_of(partner, self.storage, self.level)
         for cells, blocks, boxes in self._search(lambda low, high: self.frame.may_be_cut(sets, low, high)):
-            is_shared = lie_at_steps(fields, self.layout.address(blocks, cells), self.grid.dimension)
-            is_shared &= self._rule(boxes).jumps(evaluator(term, {}))
-            is_shared[jumps_with(self.frame, partner, sets, boxes)] = True
+            rule = self._rule(boxes)
+            at_steps = lie_at_steps(fields, self.layout.address(blocks, cells), self.grid.dimension)
+            is_shared = jumps_with(partner, rule) | (at_steps & rule.jumps(evaluator(term, {})))
             places += boxes.centres.T[is_shared].tolist()
         return tuple(min(places)) if places else None

@@ -6,12 +6,12 @@ Over a whole bell the errors of point values cancel. Where a level holds only th
 from __future__ import annotations
 
 import math
-from itertools import product
 
 import numpy as np
 
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
+from amrmg.fields.pairing import side_slabs
 from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import Boxes, Indices, count_off, intersect, list_cells, whole
 from amrmg.geometry.search import overlaps
@@ -53,28 +53,23 @@ def _steep_parts(datum: Datum, storage: Storage, level: int) -> list[Steepness]:
 
 
 def _uncovered_cells(level: LevelStorage, boxes: Boxes, blocks: Indices) -> tuple[Indices, Indices, Indices]:
-    """In these boxes of these blocks, once each: their indices, blocks and addresses."""
+    """In these boxes of these blocks: their indices, blocks and addresses."""
     cells, origin = list_cells(boxes)
     addresses = level.layout.address(blocks[origin], cells)
     chosen = np.flatnonzero(level.flags[addresses] & UNCOVERED)
-    chosen = chosen[np.unique(addresses[chosen], return_index=True)[1]]
     return cells[chosen], blocks[origin[chosen]], addresses[chosen]
 
 
-def _rims(datum: Datum, level: LevelStorage) -> Boxes:
+def _rims(level: LevelStorage) -> Boxes:
     """Layers of cells, just inside the domain and just outside each covered box."""
-    domain, layers = whole(level.layout.grid.shape), []
-    for axis, upper in product(datum.axes, (0, 1)):
-        for boxes, shift in ((domain, -upper), (level.covered, upper - 1)):
-            layer = boxes.copy()
-            layer[:, :, axis] = boxes[:, upper, axis, None] + shift + np.arange(2)
-            layers.append(layer)
-    return np.concatenate(layers)
+    grid = level.layout.grid
+    inside, outside = side_slabs(grid.dimension, 0, inside=1), side_slabs(grid.dimension, 1)
+    return np.concatenate([inside(whole(grid.shape)), outside(level.covered)]).reshape(-1, 2, 3)
 
 
 def _last_cells(datum: Datum, storage: Storage, level: int) -> Indices:
     layout, flags = storage.layouts[level], storage.levels[level].flags
-    (boxes, blocks), rims = datum.boxes(layout), _rims(datum, storage.levels[level])
+    (boxes, blocks), rims = datum.boxes(layout), _rims(storage.levels[level])
     own, rim = overlaps(boxes, rims)
     cells, blocks, addresses = _uncovered_cells(storage.levels[level], intersect(boxes[own], rims[rim]), blocks[own])
     is_last = np.zeros(len(cells), dtype=bool)
@@ -83,7 +78,7 @@ def _last_cells(datum: Datum, storage: Storage, level: int) -> Indices:
         is_last |= (flags[addresses - steps] | flags[addresses + steps]) & SHADED > 0
         if not layout.grid.is_periodic(axis):
             is_last |= (cells[:, axis] == 0) | (cells[:, axis] == layout.grid.shape[axis] - 1)
-    return cells[is_last]
+    return cells[is_last][np.unique(addresses[is_last], return_index=True)[1]]  # the rims overlap
 
 
 def _errors(datum: Datum, storage: Storage, level: int, parts: list[Steepness]) -> list[_Error]:

@@ -8,32 +8,24 @@ from itertools import product
 import numpy as np
 
 from amrmg.equations.term import Term
-from amrmg.expressions import Expression
 from amrmg.fields.field import Field, contents
-from amrmg.fields.grid import Floats
 from amrmg.fields.neighbours import Neighbours
 from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import Indices
-from amrmg.rough.crossings import crossings
-from amrmg.rough.frame import Frame, Mask, Pieces, moved
+from amrmg.rough.averages import evaluator, stand_ins
+from amrmg.rough.frame import Mask
+from amrmg.rough.quadrature import Rule
 
-_FURTHER = 100
-_ROUNDING = 1e-12
 _NOTABLE_STEP, _LEVEL = 0.2, 0.01  # of a Field's range, and of that step
 
 
-def jumps_with(frame: Frame, function: Term, level_sets: Sequence[Expression], cells: Pieces) -> Indices:
-    """The cells in which the function changes as much just across a level set as it does much further across."""
-    found = []
-    for axis in range(frame.grid.dimension):
-        cell, at = crossings(frame, level_sets, cells, axis)
-        if len(cell):
-            (below, above), (far_below, far_above) = (
-                [_values(function, moved(cells.centres[:, cell], axis, at + sign * reach)) for sign in (-1, 1)]
-                for reach in (frame.margin[axis], _FURTHER * frame.margin[axis])
-            )
-            found += cell[abs(above - below) > abs(far_above - far_below) / 2 + _ROUNDING * abs(above)].tolist()
-    return np.unique(np.array(found, dtype=np.int64))
+def jumps_with(function: Term, rule: Rule) -> Mask:
+    """The boxes in which it jumps across the rule's cuts. Where it cannot be evaluated, nothing is known."""
+    evaluate = evaluator(function, stand_ins(function, rule.count))
+    try:
+        return rule.jumps(lambda points, box: np.nan_to_num(evaluate(points, box)))
+    except Exception:  # a user's table may refuse the stand-ins
+        return np.zeros(rule.count, dtype=bool)
 
 
 def fields_of(term: Term, storage: Storage, level: int) -> list[tuple[Neighbours, float]]:
@@ -53,12 +45,3 @@ def lie_at_steps(fields: Sequence[tuple[Neighbours, float]], addresses: Indices,
         rises = np.abs(around.rises(addresses, axis))
         found |= (rises.max(axis=0) > _NOTABLE_STEP * height) & (rises.min(axis=0) < _LEVEL * rises.max(axis=0))
     return found
-
-
-def _values(function: Term, points: Floats) -> Floats:
-    """With 1 for each unknown and field. A table may refuse that, and then nothing is known."""
-    given = {name: np.ones(1) for name in function.needs - {*function.axes, *function.scope.scalars}}
-    try:
-        return np.broadcast_to(function.unchecked(list(points), given), points[0].shape)
-    except Exception:
-        return np.full(points[0].shape, np.nan)
