@@ -67,6 +67,9 @@ def _arguments(solver: int, required: list[int], optional: list[int]) -> tuple[H
     with host.mesh.comm.together():
         fields: list[BoundField | None] = [_find(handle, BoundField) for handle in required]
         fields += [_find(handle, BoundField) if handle else None for handle in optional]
+        host.require_terms_bound()
+        for field in filter(None, fields):
+            field.require_bound()
     return host, fields
 
 
@@ -149,13 +152,14 @@ def set_boundary(solver: int, side: str, value: float, derivative: float, equals
 
 
 def _solve(host: HostSolver, u: BoundField, source: BoundField | None) -> None:
+    solver, field = host.ready(), host.read("u", u)
     try:
-        host.last = host.ready().solve(u.read(), source.read() if source else None)
+        host.last = solver.solve(field, host.read("source", source))
     except ConvergenceError as failure:
         host.last = failure.result
-        u.write(u.field)
+        u.copy(field, to_host=True)
         raise
-    u.write(u.field)
+    u.copy(field, to_host=True)
 
 
 @_exported
@@ -183,32 +187,35 @@ def solve_each(solver: int, count: int, u: int, source: int, diffusion: int) -> 
 @_exported
 def project(solver: int, velocity: int, divergence: int, u: int) -> None:
     host, fields = _arguments(solver, [velocity], [divergence, u])
+    ready, mirrors = host.ready(), list(map(host.read, ("faces", "source", "u"), fields))
     try:
-        host.last = host.ready().project(*(field and field.read() for field in fields))
+        host.last = ready.project(*mirrors)
     except ConvergenceError as failure:
         host.last = failure.result
         raise
-    for field in filter(None, fields[::2]):
-        field.write(field.field)
+    for field, mirror in zip(fields[::2], mirrors[::2], strict=True):
+        if field:
+            field.copy(mirror, to_host=True)
 
 
 @_exported
 def apply(solver: int, u: int, out: int) -> None:
     host, (field, target) = _arguments(solver, [u, out], [])
-    target.write(host.ready().apply(field.read()))
+    target.require_like("out", host.mesh, on_faces=False)
+    target.copy(host.ready().apply(host.read("u", field)), to_host=True)
 
 
 @_exported
 def residual(solver: int, u: int, source: int, out: int) -> None:
     host, (field, target, given) = _arguments(solver, [u, out], [source])
-    target.write(host.ready().residual(field.read(), given and given.read()))
+    target.require_like("out", host.mesh, on_faces=False)
+    target.copy(host.ready().residual(host.read("u", field), host.read("source", given)), to_host=True)
 
 
 @_exported
 def fluxes(solver: int, u: int, out: int) -> None:
     host, (field, target) = _arguments(solver, [u, out], [])
-    # Levels that the solver leaves out keep the host's values.
-    target.write(host.ready().fluxes(field.read(), target.read()))
+    target.copy(host.ready().fluxes(host.read("u", field), host.output("faces", target)), to_host=True)
 
 
 @_exported

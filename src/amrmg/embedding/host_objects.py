@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import ctypes
-import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -13,13 +12,19 @@ from amrmg import validation
 from amrmg.equations.boundary import Robin
 from amrmg.equations.equation import Equation
 from amrmg.errors import InputError
-from amrmg.fields.faces import FaceField
-from amrmg.fields.field import Field
+from amrmg.fields.faces import FaceField, components
+from amrmg.fields.field import Field, contents, make_all_active
+from amrmg.fields.host_copies import copy_boxes_of, own_extents
+from amrmg.fields.storage import storage_of
+from amrmg.geometry.boxes import vector
+from amrmg.kernels.compiled import Table
+from amrmg.kernels.hosts import ADDRESS, STEP
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.solver import Solver
 from amrmg.solvers.result import Result
 
 CELLS = -1
+_DOUBLE_BYTES = 8
 
 
 def array_at(name: str, address: int, kind: Any, count: int) -> NDArray[Any]:
@@ -30,53 +35,68 @@ def array_at(name: str, address: int, kind: Any, count: int) -> NDArray[Any]:
 
 
 class BoundField:
-    """The host's arrays for one quantity, and a field that mirrors them during a call."""
+    """The addresses of the host's arrays for one quantity."""
 
     def __init__(self, mesh: Hierarchy, on_faces: bool, ghosts: int, order: int) -> None:
         if order not in (0, 1):
             raise InputError(f"order must be AMRMG_FORTRAN_ORDER or AMRMG_C_ORDER, not {order}")
-        self.mesh, self.ghosts, self._c_order = mesh, validation.integer("ghosts", ghosts), bool(order)
-        self.field: Any = FaceField(mesh) if on_faces else Field(mesh)
+        self.mesh, self.on_faces = mesh, on_faces
+        self._ghosts, self._c_order = validation.integer("ghosts", ghosts), bool(order)
         self._axes = list(range(mesh.domain.dimension)) if on_faces else [CELLS]
-        self._arrays: list[dict[int, dict[int, NDArray[Any]]]] = [
-            {box: {} for box in np.flatnonzero(level.owners == mesh.comm.rank).tolist()} for level in mesh.host_levels
-        ]
+        own = [np.flatnonzero(level.owners == mesh.comm.rank).tolist() for level in mesh.host_levels]
+        self._addresses = {
+            (level, axis): dict.fromkeys(own[level], 0) for level in range(len(own)) for axis in self._axes
+        }
+        self._tables: list[list[Table]] | None = None
 
     def bind(self, level: int, box: int, axis: int, address: int) -> None:
-        if not 0 <= level < len(self._arrays) or box not in self._arrays[level]:
-            raise InputError(f"rank {self.mesh.comm.rank} owns no box {box} on level {level}")
+        addresses = self._addresses.get((level, axis), {})
+        if not (address and box in addresses):
+            raise self._refusal(level, box, axis)
+        addresses[box], self._tables = address, None
+
+    def _refusal(self, level: int, box: int, axis: int) -> InputError:
+        if box not in self._addresses.get((level, self._axes[0]), {}):
+            return InputError(f"rank {self.mesh.comm.rank} owns no box {box} on level {level}")
         if axis not in self._axes:
-            wanted = "AMRMG_CELLS" if self._axes == [CELLS] else f"from 0 to {self._axes[-1]}"
-            raise InputError(f"axis must be {wanted} for this field, not {axis}")
-        first, stop = self.mesh.host_levels[level].boxes[box, :, : self.mesh.domain.dimension]
-        shape = [size + 2 * self.ghosts + (along == axis) for along, size in enumerate((stop - first).tolist())]
-        values = array_at("data", address, ctypes.c_double, math.prod(shape))
-        self._arrays[level][box][axis] = values.reshape(shape, order="C" if self._c_order else "F")
+            wanted = f"from 0 to {self._axes[-1]}" if self.on_faces else "AMRMG_CELLS"
+            return InputError(f"axis must be {wanted} for this field, not {axis}")
+        return InputError("data must not be NULL")
 
-    def _listed(self) -> list[list[Any]]:
-        with self.mesh.comm.together():
-            for level, boxes in enumerate(self._arrays):
-                for box, arrays in boxes.items():
-                    if len(arrays) < len(self._axes):
-                        raise InputError(f"a field lacks an array for box {box} of level {level}; bind one")
-        return [
-            [arrays[CELLS] if CELLS in arrays else [arrays[axis] for axis in self._axes] for arrays in boxes.values()]
-            for boxes in self._arrays
-        ]
+    def require_bound(self) -> None:
+        """Precedes any copy. It may fail on one rank alone."""
+        if self._tables is None:
+            levels = enumerate(own_extents(self.mesh))
+            self._tables = [[self._table(level, axis, extents) for axis in self._axes] for level, extents in levels]
 
-    def read(self) -> Any:
-        return self.field.load(self._listed(), ghosts=self.ghosts)
+    def _table(self, level: int, axis: int, extents: Table) -> Table:
+        addresses = self._addresses[level, axis]
+        if not all(addresses.values()):
+            box = next(box for box, address in addresses.items() if not address)
+            raise InputError(f"a field lacks an array for box {box} of level {level}; bind one")
+        ghosts = vector([self._ghosts] * self.mesh.domain.dimension, 0)
+        way, shapes = -1 if self._c_order else 1, extents + (2 * ghosts + (np.arange(3) == axis))
+        table = np.empty((len(extents), 4), dtype=np.int64)
+        table[:, STEP:] = _DOUBLE_BYTES * shapes[:, ::way].cumprod(axis=1)[:, ::way] // shapes
+        table[:, ADDRESS] = np.fromiter(addresses.values(), np.int64) + table[:, STEP:] @ ghosts
+        return table
 
-    def write(self, field: Field | FaceField) -> None:
-        if type(field) is not type(self.field) or field.mesh is not self.mesh:
-            raise InputError(
-                f"out must be a field {'in cells' if isinstance(field, Field) else 'on faces'} of this mesh"
-            )
-        field.store(self._listed(), ghosts=self.ghosts)
+    def copy(self, field: Field | FaceField, *, to_host: bool) -> None:
+        assert self._tables is not None
+        storage = storage_of(self.mesh)
+        arrays = [contents(field)[1]] if isinstance(field, Field) else components(field, storage)
+        copy_boxes_of(self.mesh, storage.layouts, arrays, self._tables, on_faces=self.on_faces, to_host=to_host)
+
+    def require_like(self, name: str, mesh: Hierarchy, *, on_faces: bool) -> None:
+        if self.on_faces != on_faces or self.mesh is not mesh:
+            raise InputError(f"{name} must be a field {'on faces' if on_faces else 'in cells'} of this mesh")
 
 
 class HostSolver:
-    """Collects settings one call at a time, and hands them to a Solver when it is next needed."""
+    """Collects settings one call at a time, and hands them to a Solver when it is next needed.
+
+    It has a field for each role, such as u or the diffusion, whichever of the host's arrays fill that role.
+    """
 
     def __init__(self, mesh: Hierarchy) -> None:
         self.mesh = mesh
@@ -86,6 +106,7 @@ class HostSolver:
         self._walls: dict[str, tuple[float, float, float | BoundField]] = {}
         self._changed: set[str] = set()
         self._solver: Solver | None = None
+        self._mirrors: dict[Hashable, Any] = {}
 
     def set_option(self, name: str, value: Any) -> None:
         if self._options.get(name) != value:
@@ -101,20 +122,45 @@ class HostSolver:
         self._walls[validation.choice("side", side, sides)] = value, derivative, equals
         self._changed.add("boundary")
 
+    def require_terms_bound(self) -> None:
+        for term in (*self._terms.values(), *(equals for _, _, equals in self._walls.values())):
+            if isinstance(term, BoundField):
+                term.require_bound()
+
+    def mirror(self, role: Hashable, bound: BoundField) -> Any:
+        """The field for this role, with whatever values it has."""
+        known, kind = self._mirrors.get(role), FaceField if bound.on_faces else Field
+        if not isinstance(known, kind) or known.mesh is not bound.mesh:
+            self._mirrors[role] = known = kind(bound.mesh)
+        return known
+
+    def read(self, role: Hashable, given: Any) -> Any:
+        """The host's present values, if it has given a field."""
+        if not isinstance(given, BoundField):
+            return given
+        given.copy(field := self.mirror(role, given), to_host=False)
+        if isinstance(field, Field):
+            make_all_active(field)
+        return field
+
+    def output(self, role: Hashable, bound: BoundField) -> Any:
+        """A field to be filled. Levels that the solver leaves out keep the host's values."""
+        return self.read(role, bound) if "levels" in self._options else self.mirror(role, bound)
+
     def _term(self, name: str) -> Any:
         if name == "boundary":
-            return {side: Robin(*map(_present, wall)) for side, wall in self._walls.items()}
-        return _present(self._terms[name])
+            return {side: Robin(*wall[:2], self.read(side, wall[2])) for side, wall in self._walls.items()}
+        return self.read(("term", name), self._terms[name])
+
+    def changes(self) -> dict[str, Any]:
+        """The terms that were set since the solver last took them, which the caller must hand to it."""
+        return {name: self._term(name) for name in sorted(self._changed)}
 
     def ready(self) -> Solver:
         if self._solver is None:
             terms = {name: self._term(name) for name in sorted([*self._terms, "boundary"])}
             self._solver = Solver(Equation(**terms), self.mesh, **self._options)
         elif self._changed:
-            self._solver.update(**{name: self._term(name) for name in sorted(self._changed)})
+            self._solver.update(**self.changes())
         self._changed.clear()
         return self._solver
-
-
-def _present(term: Any) -> Any:
-    return term.read() if isinstance(term, BoundField) else term

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,16 +17,20 @@ from amrmg.fields.activity import INACTIVE, has_inactive, with_activity_of
 from amrmg.fields.host_arrays import copy_host_arrays
 from amrmg.fields.layout import Layout
 from amrmg.fields.nodes import cell_means, touched_nodes, uncovered_extreme, with_values
+from amrmg.fields.pairing import locate, regions_in
 from amrmg.fields.reductions import integral
 from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.domain import refuse_nodes
-from amrmg.kernels.compiled import Doubles
-from amrmg.kernels.tables import UNCOVERED
+from amrmg.kernels.compiled import Doubles, Table
+from amrmg.kernels.regions import copy_regions
+from amrmg.kernels.tables import SOURCE, UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.level import Level
 from amrmg.mesh.patch import Patch
 from amrmg.pictures import drawing
 from amrmg.pictures.section import Piece, Section, in_cells
+
+_OWN_REGIONS: WeakKeyDictionary[Layout, dict[int | None, Table]] = WeakKeyDictionary()  # by the axis of the faces
 
 
 class Field:
@@ -68,7 +73,7 @@ class Field:
         refuse_nodes(self.mesh.domain, "Field.load")
         layouts = self._storage.layouts
         copy_host_arrays(self.mesh, layouts, [self._arrays], arrays, ghosts, on_faces=False, to_host=False)
-        self._storage = self._storage.whole
+        make_all_active(self)
         return self
 
     def store(self, arrays: Any, *, ghosts: int | Sequence[int] = 0) -> None:
@@ -226,6 +231,10 @@ def contents(field: Field) -> tuple[Storage, list[Doubles]]:
     return field._storage, field._arrays
 
 
+def make_all_active(field: Field) -> None:
+    field._storage = field._storage.whole
+
+
 def take_activity(target: Field, source: Field) -> None:
     """Make the same cells inactive as in a field of the same mesh. Collective."""
     target._storage = with_activity_of(source._storage, target._storage)
@@ -233,9 +242,14 @@ def take_activity(target: Field, source: Field) -> None:
 
 def copy_level(theirs: Layout, source: Doubles, ours: Layout, target: Doubles, face_axis: int | None = None) -> None:
     """Copy cells or faces between two layouts of the same blocks."""
-    if source is not target:
-        for block, box in enumerate(with_values(ours.grid, _with_last_face(ours.own_boxes, face_axis))):
-            ours.view(target, block, box)[...] = theirs.view(source, block, box)
+    if source is target:
+        return
+    known = _OWN_REGIONS.setdefault(ours, {}) if theirs is ours else {}
+    if face_axis not in known:
+        blocks, boxes = np.arange(len(ours.mine)), with_values(ours.grid, _with_last_face(ours.own_boxes, face_axis))
+        known[face_axis] = regions_in(ours, blocks, boxes)
+        locate(known[face_axis], SOURCE, theirs, blocks, boxes[:, 0])
+    copy_regions(known[face_axis], source, target)
 
 
 def copy_values(field: Field, storage: Storage, arrays: list[Doubles]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from amrmg.geometry.boxes import Indices, Vector, vector
 from amrmg.geometry.domain import Domain
+from amrmg.geometry.side import Side
 
 Floats = NDArray[np.float64]
 
@@ -23,21 +25,24 @@ class Grid:
     spacing: Floats
     last: Floats  # width of the last cell over `spacing`
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         return self.domain.dimension
 
-    @property
+    @cached_property
     def period(self) -> Vector:
         return self.shape * vector(self.domain.periodic, 0)
 
-    @property
+    @cached_property
     def used(self) -> Vector:
         """1 on the axes of the problem, 0 on the others."""
         return vector([1] * self.dimension, 0)
 
     def is_periodic(self, axis: int) -> bool:
         return axis < self.dimension and self.domain.periodic[axis]
+
+    def has_equal_cells(self, axis: int) -> bool:
+        return bool(self.last[axis] == 1 and (axis or not self.domain.radial_power))
 
     def coarsened(self, ratio: Vector) -> Grid:
         shape = -(-self.shape // ratio)
@@ -51,7 +56,14 @@ class Grid:
 
     def fractions(self, axis: int, index: Indices) -> Floats:
         """Cell widths over `spacing`."""
+        if self.last[axis] == 1:
+            return np.ones(np.shape(index))
         return np.where(self.inside(axis, index) == self.shape[axis] - 1, self.last[axis], 1.0)
+
+    def widths_at(self, side: Side) -> tuple[float, float]:
+        """The `fractions` of the cell at this side of the domain, and of the next one inside."""
+        count, last = self.shape[side.axis], float(self.last[side.axis])
+        return last if side.upper or count == 1 else 1.0, last if count <= 2 - side.upper else 1.0
 
     def position(self, axis: int, index: Indices, along: float | Floats) -> Floats:
         """The coordinate at this fraction of the way through each cell."""

@@ -1,54 +1,28 @@
-"""Copying between a caller's arrays, one per box, and the blocks that hold a field."""
+"""A caller's arrays, one per box, as a table of their addresses."""
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from amrmg import validation
 from amrmg.errors import InputError
+from amrmg.fields.host_copies import copy_boxes_of, own_extents
 from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import locate
-from amrmg.geometry.boxes import extents, intersect, volumes
-from amrmg.geometry.search import overlaps
-from amrmg.kernels.compiled import Doubles
-from amrmg.kernels.simd import padded
-from amrmg.kernels.tables import COUNT, REGION_COLUMNS, SOURCE, TARGET
+from amrmg.kernels.compiled import Doubles, Table
+from amrmg.kernels.hosts import ADDRESS, STEP
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.mesh.host_boxes import HostLevel
-from amrmg.parallel.copy_plan import CopyPlan
 
 Array = NDArray[Any]
 
-
-def interiors(mesh: Hierarchy, arrays: Any, ghosts: Any, *, on_faces: bool, writable: bool) -> list[list[list[Array]]]:
-    """The caller's arrays checked and without their ghosts, by level, box and component, each indexed [k, j, i]."""
-    dimension = mesh.domain.dimension
-    listed = ghosts if validation.is_list(ghosts) else [ghosts] * dimension
-    widths = validation.per_axis("ghosts", listed, dimension, validation.integer)
-    inside = (*(slice(width, -width or None) for width in widths), *(np.newaxis,) * (3 - dimension))
-    _require_list("arrays", arrays, len(mesh.levels), "level")
-    levels = []
-    for number, (boxes, given) in enumerate(zip(mesh.local_boxes, arrays, strict=True)):
-        _require_list(f"arrays[{number}]", given, len(boxes), f"box that rank {mesh.comm.rank} owns")
-        level = []
-        for index, (box, entry) in enumerate(zip(boxes, given, strict=True)):
-            name = f"arrays[{number}][{index}]"
-            if on_faces:
-                _require_list(name, entry, dimension, "axis")
-            components = entry if on_faces else [entry]
-            for axis, array in enumerate(components):
-                shape = tuple(
-                    size + 2 * widths[along] + (on_faces and along == axis) for along, size in enumerate(box.shape)
-                )
-                _require_array(f"{name}[{axis}]" if on_faces else name, array, shape, writable)
-            level.append([array[inside].T for array in components])
-        levels.append(level)
-    return levels
+_KIND = operator.attrgetter("dtype", "shape")
+_IS_WRITABLE, _STRIDES, _ADDRESS = map(operator.attrgetter, ("flags.writeable", "strides", "ctypes.data"))
+_DOUBLE = np.dtype(np.float64)
 
 
 def _require_list(name: str, given: Any, count: int, what: str) -> None:
@@ -68,61 +42,63 @@ def _require_array(name: str, array: Any, shape: tuple[int, ...], writable: bool
         raise InputError(f"{name} is read-only")
 
 
-class HostCopy:
-    """Cells whose box and block are on one rank are copied directly. The rest pass through a buffer and a message."""
-
-    def __init__(self, host: HostLevel, layout: Layout, face_axis: int | None) -> None:
-        rank = layout.comm.rank
-        mine, others = np.flatnonzero(host.owners == rank), np.flatnonzero(host.owners != rank)
-        own, own_block = overlaps(host.boxes[mine], layout.boxes)
-        other, other_block = overlaps(host.boxes[others], layout.own_boxes)
-        box = np.concatenate([mine[own], others[other]])
-        block = np.concatenate([own_block, layout.mine[other_block]])
-        common = intersect(host.boxes[box], layout.boxes[block])
-        if face_axis is not None:
-            common[:, 1, face_axis] += 1
-        host_ranks, block_ranks = host.owners[box], layout.owners[block]
-        has_block, travels = block_ranks == rank, host_ranks != block_ranks
-        sizes = volumes(common) * ~has_block
-        starts, rows = sizes.cumsum() - sizes, layout.local(block)
-        self._buffer = padded(int(sizes.sum()), np.float64)
-        # For each part of an own box: the box's number, the part's place in it, and its place in a block or the buffer.
-        self._direct: list[tuple[int, tuple[slice, ...], int, Array]] = []
-        self._buffered: list[tuple[int, tuple[slice, ...], Array]] = []
-        for part, number in enumerate(own.tolist()):
-            within = tuple(slice(*ends) for ends in (common[part] - host.boxes[box[part], 0]).T[::-1].tolist())
-            if has_block[part]:
-                self._direct.append((number, within, int(rows[part]), common[part]))
-            else:
-                stretch = self._buffer[starts[part] : starts[part] + sizes[part]]
-                self._buffered.append((number, within, stretch.reshape(extents(common[part])[::-1])))
-        regions = np.zeros((len(box), REGION_COLUMNS), dtype=np.int64)
-        regions[:, COUNT : COUNT + 3] = extents(common)
-        regions[:, SOURCE], regions[:, SOURCE + 1 : SOURCE + 3] = starts, extents(common)[:, :2].cumprod(axis=1)
-        locate(regions, TARGET, layout, rows[has_block], common[has_block, 0], has_block)
-        inward, ends = regions[travels], (host_ranks[travels], block_ranks[travels])
-        outward = inward.copy()
-        outward[:, SOURCE:TARGET], outward[:, TARGET:COUNT] = inward[:, TARGET:COUNT], inward[:, SOURCE:TARGET]
-        self._inward, self._outward = CopyPlan(layout.comm, inward, *ends), CopyPlan(layout.comm, outward, *ends[::-1])
-
-    def load(self, arrays: Sequence[Array], layout: Layout, values: Doubles) -> None:
-        for number, within, buffered in self._buffered:
-            buffered[...] = arrays[number][within]
-        self._inward.start(self._buffer)
-        for number, within, block, box in self._direct:
-            layout.view(values, block, box)[...] = arrays[number][within]
-        self._inward.finish(self._buffer, values)
-
-    def store(self, arrays: Sequence[Array], layout: Layout, values: Doubles) -> None:
-        self._outward.start(values)
-        for number, within, block, box in self._direct:
-            arrays[number][within] = layout.view(values, block, box)
-        self._outward.finish(values, self._buffer)
-        for number, within, buffered in self._buffered:
-            arrays[number][within] = buffered
+def _by_axis(name: str, entries: Any, dimension: int) -> list[Sequence[Any]]:
+    if not set(map(type, entries)) <= {list, tuple} or set(map(len, entries)) - {dimension}:
+        for index, entry in enumerate(entries):
+            _require_list(f"{name}[{index}]", entry, dimension, "axis")
+    return list(zip(*entries, strict=True)) or [()] * dimension
 
 
-_KNOWN: WeakKeyDictionary[Hierarchy, dict[tuple[Layout, int | None], HostCopy]] = WeakKeyDictionary()
+def _are_plain(arrays: Sequence[Any], shapes: list[tuple[int, ...]], writable: bool) -> bool:
+    """Whether all can be used as they are, found with no Python loop over them."""
+    return (
+        set(map(type, arrays)) <= {np.ndarray}
+        and list(map(_KIND, arrays)) == list(zip([_DOUBLE] * len(shapes), shapes, strict=True))
+        and (not writable or all(map(_IS_WRITABLE, arrays)))
+    )
+
+
+class _Component:
+    """One level's arrays of cells, or of the faces normal to one axis. Those of other types get a copy in doubles."""
+
+    def __init__(self, name: str, arrays: Sequence[Any], extents: Table, widths: Sequence[int], writable: bool) -> None:
+        """`name` has a place for the box's number."""
+        self._given, self._doubles, dimension = arrays, list(arrays), len(widths)
+        self._inside = tuple(slice(width, -width or None) for width in widths)
+        shapes = list(map(tuple, (extents[:, :dimension] + 2 * np.array(widths)).tolist()))
+        self._converted = []
+        if not _are_plain(arrays, shapes, writable):
+            for index, (array, shape) in enumerate(zip(arrays, shapes, strict=True)):
+                _require_array(name.format(index), array, shape, writable)
+                if array.dtype != _DOUBLE:
+                    self._doubles[index] = array.astype(_DOUBLE)
+                    self._converted.append(index)
+        steps = np.fromiter(chain.from_iterable(map(_STRIDES, self._doubles)), np.int64).reshape(-1, dimension)
+        self.table = np.zeros((len(arrays), 4), dtype=np.int64)
+        self.table[:, STEP : STEP + dimension] = steps
+        self.table[:, ADDRESS] = np.fromiter(map(_ADDRESS, self._doubles), np.int64) + steps @ np.array(widths)
+
+    def hand_back(self) -> None:
+        for index in self._converted:
+            self._given[index][self._inside] = self._doubles[index][self._inside]
+
+
+def _components(mesh: Hierarchy, arrays: Any, ghosts: Any, on_faces: bool, writable: bool) -> list[list[_Component]]:
+    """By level and axis."""
+    dimension = mesh.domain.dimension
+    listed = ghosts if validation.is_list(ghosts) else [ghosts] * dimension
+    widths = validation.per_axis("ghosts", listed, dimension, validation.integer)
+    _require_list("arrays", arrays, len(mesh.levels), "level")
+    levels = []
+    for number, (extents, given) in enumerate(zip(own_extents(mesh), arrays, strict=True)):
+        name = f"arrays[{number}]"
+        _require_list(name, given, len(extents), f"box that rank {mesh.comm.rank} owns")
+        parts: list[tuple[str, Sequence[Any], Table]] = [(name + "[{}]", list(given), extents)]
+        if on_faces:
+            by_axis = enumerate(_by_axis(name, given, dimension))
+            parts = [(f"{name}[{{}}][{axis}]", each, extents + (np.arange(3) == axis)) for axis, each in by_axis]
+        levels.append([_Component(*part, widths, writable) for part in parts])
+    return levels
 
 
 def copy_host_arrays(
@@ -137,12 +113,9 @@ def copy_host_arrays(
 ) -> None:
     """`components` holds a field's arrays by level: once for cells, or once per axis for faces. Collective."""
     with mesh.comm.together():
-        checked = interiors(mesh, arrays, ghosts, on_faces=on_faces, writable=to_host)
-    for axis, component in enumerate(components):
-        face_axis = axis if on_faces else None
-        for host, layout, values, level in zip(mesh.host_levels, layouts, component, checked, strict=True):
-            plans = _KNOWN.setdefault(mesh, {})
-            if (layout, face_axis) not in plans:
-                plans[layout, face_axis] = HostCopy(host, layout, face_axis)
-            copy = plans[layout, face_axis].store if to_host else plans[layout, face_axis].load
-            copy([entry[axis] for entry in level], layout, values)
+        levels = _components(mesh, arrays, ghosts, on_faces, to_host)
+    tables = [[component.table for component in level] for level in levels]
+    copy_boxes_of(mesh, layouts, components, tables, on_faces=on_faces, to_host=to_host)
+    if to_host:
+        for component in chain.from_iterable(levels):
+            component.hand_back()

@@ -11,7 +11,8 @@ from amrmg.fields.chunks import box_chunks
 from amrmg.fields.layout import Layout
 from amrmg.fields.level_storage import LevelStorage
 from amrmg.kernels.compiled import Doubles, Reals
-from amrmg.kernels.simd import LANES, pad
+from amrmg.kernels.simd import LANES
+from amrmg.kernels.surveys import widen_range
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.kernels.vectors import weighted_sum
 
@@ -21,7 +22,9 @@ Pair = tuple[Arrays, Arrays | None]  # None stands for ones
 
 def uniform(value: float) -> Doubles:
     """The form in which kernels take a coefficient that is the same everywhere."""
-    return pad(np.full(LANES, value))
+    values = np.empty(LANES)  # no kernel reads beyond it
+    values.fill(value)
+    return values
 
 
 def is_uniform(array: Doubles) -> bool:
@@ -74,6 +77,14 @@ def integral(levels: Sequence[LevelStorage], a: Arrays, b: Arrays | None = None)
 def domain_volume(layout: Layout) -> float:
     grid = layout.grid
     return math.prod(float(grid.measures(axis, np.arange(grid.shape[axis]))[2].sum()) for axis in range(3))
+
+
+def widen(bounds: Doubles, layout: Layout, array: Reals, face_axis: int | None = None) -> None:
+    """Take in this rank's values. `bounds` is (-least, most), so that one maximum over ranks gives both."""
+    if is_uniform(array):
+        bounds[0], bounds[1] = max(-array[0], bounds[0]), max(array[0], bounds[1])
+    else:
+        widen_range(layout.blocks, -1 if face_axis is None else face_axis, array, bounds)
 
 
 def largest_magnitudes(levels: Sequence[LevelStorage], fields: Sequence[Arrays]) -> Doubles:

@@ -15,9 +15,25 @@ from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.space import Space
 from amrmg.fields.transfer import Transfer
 from amrmg.geometry.algebra import merge
-from amrmg.geometry.boxes import coarsen, no_boxes
+from amrmg.geometry.boxes import Boxes, Indices, coarsen, no_boxes
 from amrmg.kernels.compiled import Reals
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.parallel.communicator import Communicator
+
+_MOST_LEFT_CELLS = 1 << 18  # on a rank; more would hold memory, and the time that they save hardly counts
+
+
+def _leave_base(comm: Communicator, ghosts: int, spaces: Mapping[int, Space]) -> None:
+    """A host builds a new mesh at every regrid, but seldom a new level 0. So that of a mesh that has gone is kept."""
+    if 0 in spaces and spaces[0].layout.cells <= _MOST_LEFT_CELLS:
+        comm.kept["level 0", ghosts] = spaces[0]
+
+
+def _take_left_base(comm: Communicator, grid: Grid, blocks: Boxes, owners: Indices, ghosts: int) -> Space | None:
+    space: Space | None = comm.kept.pop(("level 0", ghosts), None)
+    if space is None or space.layout.grid.domain != grid.domain:
+        return None
+    return space if np.array_equal(space.layout.boxes, blocks) and np.array_equal(space.layout.owners, owners) else None
 
 
 class Storage:
@@ -34,11 +50,17 @@ class Storage:
         for level in mesh.levels:
             blocks, owners, block_of_patch = merge(level.boxes, level.owners)
             grid = Grid(mesh.domain, np.array(level.shape), np.array(level.spacing), np.ones(3))
-            is_kept = level.index in kept
-            self.layouts.append(
-                kept[level.index].layout if is_kept else Layout(mesh.comm, grid, blocks, owners, ghosts)
-            )
+            if (
+                level.index == 0
+                and 0 not in kept
+                and (space := _take_left_base(self.comm, grid, blocks, owners, ghosts))
+            ):
+                self.spaces[0] = space
+            known = self.spaces.get(level.index)
+            self.layouts.append(known.layout if known else Layout(mesh.comm, grid, blocks, owners, ghosts))
             self.block_of_patch.append(block_of_patch)
+        self.leaving_base = weakref.finalize(self, _leave_base, self.comm, ghosts, self.spaces)
+        self.leaving_base.atexit = False
 
     def _space(self, number: int) -> Space:
         if self.first + number not in self.spaces:
@@ -105,6 +127,8 @@ def keep_spaces(old: Hierarchy, new: Hierarchy) -> None:
         for was, now in zip(old.levels, new.levels, strict=False)
         if np.array_equal(was.boxes, now.boxes) and np.array_equal(was.owners, now.owners)
     ]
+    for storage in _KNOWN.get(old, {}).values():
+        storage.leaving_base.detach()  # a space that is still in use must not serve an unrelated mesh too
     _KEPT[new] = {
         ghosts: {level: storage.spaces[level] for level in unchanged if level in storage.spaces}
         for ghosts, storage in _KNOWN.get(old, {}).items()

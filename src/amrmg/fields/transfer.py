@@ -19,8 +19,10 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import LANES, pad, padded
 from amrmg.kernels.tables import EXTENT
 from amrmg.parallel.copy_plan import CopyPlan
+from amrmg.parallel.program import perform
 
 FOOTPRINT_GHOSTS = 2
+_REACHES = {axis: (np.arange(3) == axis).astype(np.int64) for axis in (None, 0, 1, 2)}
 
 
 class Transfer:
@@ -36,6 +38,8 @@ class Transfer:
 
     def shares_along(self, axis: int, index: Indices) -> Floats:
         """The part of the parent's measure along this axis that each fine cell has."""
+        if self.fine.grid.has_equal_cells(axis) and self.coarse.grid.has_equal_cells(axis):
+            return np.full(index.shape, 1 / self.ratio[axis])
         return self.fine.grid.measures(axis, index)[2] / self.coarse.grid.measures(axis, index // self.ratio[axis])[2]
 
     def offsets(self, axis: int, index: Indices) -> Floats:
@@ -44,6 +48,21 @@ class Transfer:
         fine_centre = (index % ratio + self.fine.grid.fractions(axis, index) / 2) / ratio
         return np.asarray(fine_centre - self.coarse.grid.fractions(axis, index // ratio) / 2)
 
+    @cached_property
+    def pulls(self) -> tuple[Doubles, Indices]:
+        """The weights of a parent's lower and then upper neighbour in linear interpolation, for each slot.
+
+        Where the neighbour is a wall that holds the value at zero, its side is given with it; elsewhere -1.
+        """
+        grid, pulls, walls = self.coarse.grid, [], []
+        for axis, (_, index) in enumerate(self.fine.slots):
+            parent, outward = index // self.ratio[axis], np.array([[-1], [1]])
+            offset, neighbour = np.maximum(self.offsets(axis, index) * outward, 0), parent + outward
+            at_wall = ((neighbour < 0) | (neighbour == grid.shape[axis])) & (not grid.is_periodic(axis))
+            pulls.append(2 * offset / (grid.fractions(axis, parent) + grid.fractions(axis, neighbour) * ~at_wall))
+            walls.append(np.where(at_wall, 2 * axis + (outward > 0), -1))
+        return np.hstack(pulls).ravel(), np.hstack(walls).ravel()
+
     def face_plan(self, axis: int) -> CopyPlan:
         if axis not in self._face_plans:
             self._face_plans[axis] = self.pairing.plan(with_last_face(axis), with_last_face(axis), to_far=True)
@@ -51,8 +70,8 @@ class Transfer:
 
     def restrict(self, fine: Doubles, coarse: Doubles, face_axis: int | None = None) -> None:
         """Replace covered coarse cells, or faces, by the mean of the fine ones."""
-        reach = np.array([axis == face_axis for axis in range(3)], dtype=np.int64)
-        transfers.average(self.fine.blocks, self.footprint.blocks, self.ratio, reach, self.shares, fine, self.scratch)
+        tables = self.fine.blocks, self.footprint.blocks, self.ratio, _REACHES[face_axis]
+        perform(transfers.average, *tables, self.shares, fine, self.scratch)
         (self.to_coarse if face_axis is None else self.face_plan(face_axis)).run(self.scratch, coarse)
 
     def interpolate(self, coarse: Doubles, fine: Doubles) -> None:
@@ -83,9 +102,7 @@ class Transfer:
         widths = grid.fractions(axis, nodes)
         centres = widths.cumsum(axis=1) - widths / 2
         point = centres[np.arange(len(index)), parent - first] + offset
-        weights = known.astype(np.float64)
-        for node in range(transfers.NODES):
-            others = known[:, [node]] & (np.arange(transfers.NODES) != node)
-            gaps = np.where(others, centres - centres[:, [node]], 1.0)
-            weights *= np.where(others, (point - centres[:, node])[:, None] / gaps, 1.0)
-        return first, weights
+        # Lagrange's factors, by slot, node and other node.
+        counts = known[:, None] & ~np.eye(transfers.NODES, dtype=np.bool_)
+        gaps = np.where(counts, centres[:, :, None] - centres[:, None], 1.0)
+        return first, known * np.where(counts, (point[:, None] - centres)[:, None] / gaps, 1.0).prod(axis=2)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numpy.typing import NDArray
 
 from amrmg.kernels.cache import KernelCache, Signature
@@ -78,7 +82,33 @@ class Variant(NamedTuple):
         """From `code`, else from the cache, else by compiling."""
         if code is not None:
             self.dispatcher._cache.code.setdefault(self.signature, code)
-        self.dispatcher.compile(self.signature)
+        with nullcontext() if self.cached_code() else _compiling_faster():
+            self.dispatcher.compile(self.signature)
+
+
+_resolved: dict[Any, Any] = {}
+
+
+@contextmanager
+def _compiling_faster() -> Iterator[None]:
+    """Numba spends a third of its time on typing the same calls again, and on collecting the garbage of that."""
+    context, collects = cpu_target.typing_context, gc.isenabled()
+
+    def resolve_once(function: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments), tuple(dict(keywords).items())
+        if key not in _resolved:
+            _resolved[key] = type(context).resolve_function_type(context, function, arguments, keywords)
+        return _resolved[key]
+
+    with global_compiler_lock:
+        context.resolve_function_type = resolve_once
+        gc.disable()
+        try:
+            yield
+        finally:
+            del context.resolve_function_type
+            if collects:
+                gc.enable()
 
 
 def variants(names: Iterable[str], precisions: Iterable[Any]) -> list[Variant]:

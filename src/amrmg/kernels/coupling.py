@@ -115,9 +115,9 @@ def relax_cells(
                     start, width = rows[a, number], widths[a]
                     for i in range(0, stop, LANES):
                         cell = a * size + row + i
-                        alone = jacobi_step(stencils, start + i * width, e, r, cell, sy, sz, dimension, width) + load(
-                            e, cell
-                        )
+                        alone = jacobi_step(
+                            stencils, start + i * width, 0, e, r, cell, sy, sz, dimension, width
+                        ) + load(e, cell)
                         store(out, cell, alone, 0, stop - i)
                 moves = alternate(parity + j + k)
                 for a in range(count):

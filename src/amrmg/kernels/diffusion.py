@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 from amrmg.kernels.compiled import AxisDoubles, Bytes, Doubles, Indices, Reals, Table, inlined, kernel
-from amrmg.kernels.simd import LANES, below, fma, has_any, larger_magnitude, load, select, splat, store
+from amrmg.kernels.simd import LANES, alternate, below, fma, has_any, larger_magnitude, load, select, splat, store
 from amrmg.kernels.tables import BLOCK, EXTENT, HIGH, LOW, SLOT, STRIDE, row_address
 from amrmg.kernels.vectors import largest_lane
 
@@ -91,7 +91,10 @@ def assemble(
     width: int,
     unit: float,
 ) -> None:
-    """Write the stencils of A/unit for the listed rows (block, j, k, start in `stencil`), as if no side were near."""
+    """Write the stencils of A/unit for the listed rows (block, j, k, start in `stencil`), as if no side were near.
+
+    A fifth column, if it is not -1, is the start of an earlier row with which this one swaps its odd cells.
+    """
     for n in range(len(rows)):
         block, j, k, start = rows[n, 0], rows[n, 1], rows[n, 2], rows[n, 3]
         row, stop = row_address(blocks, block, j, k), blocks[block, EXTENT]
@@ -116,6 +119,11 @@ def assemble(
                 store(stencil, at + 6 * LANES, up * inverse, 0, LANES)
             for entry in range(1 + 2 * dimension, width):
                 store(stencil, at + entry * LANES, splat(0.0, low), 0, LANES)
+        if rows[n, 4] >= 0:
+            for i in range(0, (stop + LANES - 1) // LANES * LANES * width, LANES):
+                ours, theirs = load(stencil, start + i), load(stencil, rows[n, 4] + i)
+                store(stencil, start + i, select(alternate(1), theirs, ours), 0, LANES)
+                store(stencil, rows[n, 4] + i, select(alternate(1), ours, theirs), 0, LANES)
 
 
 @kernel("cycle")

@@ -8,7 +8,7 @@ from amrmg.kernels.compiled import Doubles, Table, kernel
 from amrmg.kernels.tables import EXTENT, STRIDE, row_address
 
 
-@kernel()
+@kernel("fields")
 def harmonic_faces(blocks: Table, axis: int, cells: Doubles, faces: Doubles) -> int:
     """Harmonic means on the faces normal to `axis`. Returns how many had a negative or non-finite neighbour."""
     faults = 0
@@ -25,7 +25,7 @@ def harmonic_faces(blocks: Table, axis: int, cells: Doubles, faces: Doubles) -> 
     return faults
 
 
-@kernel()
+@kernel("fluxes")
 def diffusive_fluxes(
     blocks: Table, axis: int, diffusion: Doubles, spread: int, u: Doubles, factor: float, out: Doubles
 ) -> None:

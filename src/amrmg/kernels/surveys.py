@@ -1,63 +1,65 @@
-"""Looking over a coefficient each time it changes: its range, and where it jumps."""
+"""Looking over a level: the range of its values, and the faces where it ends."""
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
-from amrmg.kernels.compiled import Doubles, DoubleTable, Indices, Table, inlined, kernel
-from amrmg.kernels.simd import LANES, below, load, select, splat, store
-from amrmg.kernels.tables import EXTENT, row_address
+from amrmg.kernels.compiled import Bytes, Doubles, Reals, Table, kernel
+from amrmg.kernels.simd import LANES, below, lane, load, select, splat
+from amrmg.kernels.tables import EXTENT, SHARED, START, STRIDE, row_address
 
-_TINY = float(np.finfo(np.float64).tiny)
+# Rows of a table of sides: the indices of the cell inside, its block, the side, its address, and the step outwards.
+INDEX, SIDE_BLOCK, SIDE, CELL, OUTWARD = 0, 3, 4, 5, 6
+SIDE_ROWS = 7
 
 
 @kernel()
-def widen_range(blocks: Table, face_axis: int, values: Doubles, least: Doubles, most: Doubles) -> None:
-    """Lane by lane, over the cells, or over the faces normal to `face_axis` unless it is -1."""
-    low, high = load(least, 0), load(most, 0)
+def widen_range(blocks: Table, face_axis: int, values: Reals, bounds: Doubles) -> None:
+    """Over the cells, or the faces normal to `face_axis` unless it is -1. `bounds` is (-least, most).
+
+    Any value that is not finite makes both infinite.
+    """
+    low, high, fault = splat(np.inf, values), splat(-np.inf, values), splat(0.0, values)
     for block in range(len(blocks)):
         width = blocks[block, EXTENT] + (face_axis == 0)
         for k in range(blocks[block, EXTENT + 2] + (face_axis == 2)):
             for j in range(blocks[block, EXTENT + 1] + (face_axis == 1)):
                 row = row_address(blocks, block, j, k)
-                first = splat(values[row], values)
                 for i in range(0, width, LANES):
-                    here = select(below(width - i), load(values, row + i), first)
+                    here = select(below(width - i), load(values, row + i), values[row])
                     low, high = select(low > here, here, low), select(here > high, here, high)
-    store(least, 0, low, 0, LANES)
-    store(most, 0, high, 0, LANES)
-
-
-@inlined
-def _factor(a: float, b: float) -> float:
-    return max(a, b, _TINY) / max(min(a, b), _TINY)
-
-
-@inlined
-def _reachable(values: DoubleTable, n: int, step: int, steep: float, noticeable: float) -> int:
-    """Bit p is set if no jump lies between cell p of a line of five and the middle one, which is entry 12."""
-    a, b = _factor(values[n, 12 - 2 * step], values[n, 12 - step]), _factor(values[n, 12 - step], values[n, 12])
-    c, d = _factor(values[n, 12], values[n, 12 + step]), _factor(values[n, 12 + step], values[n, 12 + 2 * step])
-    if max(a, b, c, d) <= noticeable:
-        return 31
-    runner_up = max(min(max(a, b), max(c, d)), min(a, b), min(c, d))
-    limit = min(steep, math.pow(runner_up, steep) * noticeable)
-    return 4 + (b <= limit) * (2 + (a <= limit)) + (c <= limit) * (8 + 16 * (d <= limit))
+                    fault = fault + (here - here)
+    for index in range(LANES):
+        is_finite = lane(fault, index) == 0
+        bounds[0] = max(bounds[0], -lane(low, index) if is_finite else np.inf)
+        bounds[1] = max(bounds[1], lane(high, index) if is_finite else np.inf)
 
 
 @kernel()
-def keep_same_medium(values: DoubleTable, steep: float, noticeable: float, patterns: Indices) -> None:
-    """Each row is a square of 5 x 5 cells. Clear the bits of those that a jump parts from the middle one."""
-    for n in range(len(patterns)):
-        along, across = _reachable(values, n, 1, steep, noticeable), _reachable(values, n, 5, steep, noticeable)
-        kept, middle = 0, max(values[n, 12], _TINY)
-        for q in range(5):
-            scale = max(values[n, 5 * q + 2], _TINY) / middle
-            for p in range(5):
-                # Off both axes, a cell must be near what the two axes predict for it.
-                found, predicted = max(values[n, 5 * q + p], _TINY), max(values[n, 10 + p], _TINY) * scale
-                near = (found < steep * predicted) & (predicted < steep * found)
-                kept |= (along >> p & across >> q & near) << (5 * q + p)
-        patterns[n] &= kept
+def list_sides(parts: Table, blocks: Table, flags: Bytes, out: Table) -> int:
+    """List the faces with no shared ghost beyond, and return their count. An empty `out` only counts.
+
+    A part is a block, a side, and the two tangential axes, each with the cells along it that share a coarse face.
+    """
+    count = 0
+    for n in range(len(parts)):
+        block, side, along, across = parts[n, 0], parts[n, 1], parts[n, 2], parts[n, 4]
+        axis, upper, width, height = side >> 1, side & 1, parts[n, 3], parts[n, 5]
+        depth, step = upper * (blocks[block, EXTENT + axis] - 1), blocks[block, STRIDE + axis]
+        corner, outward = row_address(blocks, block, 0, 0) + depth * step, (2 * upper - 1) * step
+        columns, rows = blocks[block, EXTENT + along], blocks[block, EXTENT + across]
+        for first_q in range(0, rows, height):
+            for first_p in range(0, columns, width):
+                for q in range(first_q, min(first_q + height, rows)):
+                    for p in range(first_p, min(first_p + width, columns)):
+                        cell = corner + p * blocks[block, STRIDE + along] + q * blocks[block, STRIDE + across]
+                        if flags[cell + outward] & SHARED:
+                            continue
+                        if out.shape[1]:
+                            out[INDEX + axis, count] = blocks[block, START + axis] + depth
+                            out[INDEX + along, count] = blocks[block, START + along] + p
+                            out[INDEX + across, count] = blocks[block, START + across] + q
+                            out[SIDE_BLOCK, count], out[SIDE, count] = block, side
+                            out[CELL, count], out[OUTWARD, count] = cell, outward
+                        count += 1
+    return count

@@ -2,11 +2,14 @@
 
 They work on the correction equation A e = r. A cell's stencil is 1/diagonal, then the weight of each neighbour
 (west, east, south, north, down, up) already divided by the diagonal; a wide stencil adds the second neighbours.
+`rows` tells where each row's stencils start: first for its even cells, and in its second half for the odd ones.
 """
 
 from __future__ import annotations
 
 from typing import Any
+
+import numpy as np
 
 from amrmg.kernels.compiled import Indices, Reals, Table, inlined, kernel
 from amrmg.kernels.simd import (
@@ -36,28 +39,59 @@ SHARE, PULL_LOW, PULL_HIGH = range(3)
 
 
 @inlined
-def _balanced(
-    stencil: Reals, at: int, e: Reals, r: Reals, cell: int, west: Any, east: Any, sy: int, sz: int, dimension: int
+def row_gap(width: int) -> int:
+    """Short rows are taken this far apart, since a row must wait for the stores into the one beside it."""
+    return 1 if width > 3 * LANES else 3
+
+
+@inlined
+def entry(stencil: Reals, at: int, to_odd: int) -> Any:
+    """One entry of these cells' stencils. Those of the odd cells lie `to_odd` further on."""
+    if to_odd:
+        return select(alternate(1), load(stencil, at + to_odd), load(stencil, at))
+    return load(stencil, at)
+
+
+@inlined
+def row_starts(rows: Indices, number: int) -> tuple[int, int]:
+    """Of a row's stencils, and the way `to_odd` from there."""
+    start = rows[np.uint64(number)]
+    return start, rows[np.uint64(number + (len(rows) >> 1))] - start
+
+
+@inlined
+def balanced(
+    stencil: Reals,
+    at: int,
+    to_odd: int,
+    e: Reals,
+    r: Reals,
+    cell: int,
+    west: Any,
+    east: Any,
+    sy: int,
+    sz: int,
+    dimension: int,
 ) -> Any:
     """The values that would satisfy these cells' equations, given their nearest neighbours."""
-    value = fma(load(stencil, at + LANES), west, load(stencil, at) * load(r, cell))
-    value = fma(load(stencil, at + 2 * LANES), east, value)
+    value = fma(entry(stencil, at + LANES, to_odd), west, entry(stencil, at, to_odd) * load(r, cell))
+    value = fma(entry(stencil, at + 2 * LANES, to_odd), east, value)
     if dimension > 1:
-        across = load(stencil, at + 3 * LANES) * load(e, cell - sy)
-        across = fma(load(stencil, at + 4 * LANES), load(e, cell + sy), across)
+        across = entry(stencil, at + 3 * LANES, to_odd) * load(e, cell - sy)
+        across = fma(entry(stencil, at + 4 * LANES, to_odd), load(e, cell + sy), across)
         if dimension > 2:
-            value = fma(load(stencil, at + 5 * LANES), load(e, cell - sz), value)
-            across = fma(load(stencil, at + 6 * LANES), load(e, cell + sz), across)
+            value = fma(entry(stencil, at + 5 * LANES, to_odd), load(e, cell - sz), value)
+            across = fma(entry(stencil, at + 6 * LANES, to_odd), load(e, cell + sz), across)
         value = value + across
     return value
 
 
 @inlined
 def jacobi_step(
-    stencil: Reals, at: int, e: Reals, r: Reals, cell: int, sy: int, sz: int, dimension: int, width: int
+    stencil: Reals, at: int, to_odd: int, e: Reals, r: Reals, cell: int, sy: int, sz: int, dimension: int, width: int
 ) -> Any:
     """The residual over the diagonal."""
-    value = _balanced(stencil, at, e, r, cell, load(e, cell - 1), load(e, cell + 1), sy, sz, dimension)
+    value = balanced(stencil, at, to_odd, e, r, cell, load(e, cell - 1), load(e, cell + 1), sy, sz, dimension)
     if width > 1 + 2 * dimension:
         for axis in range(dimension):
             reach = 2 * (1 if axis == 0 else sy if axis == 1 else sz)
@@ -85,24 +119,30 @@ def _relax(
     low, high = tiles[n, LOW], tiles[n, HIGH]
     first = low & -LANES
     colour = blocks[block, START] + blocks[block, START + 1] + blocks[block, START + 2] + (stage == BLACK)
+    first_j, stop_j, gap = tiles[n, LOW + 1], tiles[n, HIGH + 1], row_gap(high - low)
     for k in range(tiles[n, LOW + 2], tiles[n, HIGH + 2]):
         plane, plane_row = row_address(blocks, block, 0, k), row_number(blocks, block, 0, k)
-        for j in range(tiles[n, LOW + 1], tiles[n, HIGH + 1]):
-            row, start = plane + j * sy, rows[plane_row + j]
-            moves = alternate(colour + j + k)
+        j = turn = first_j
+        for _ in range(stop_j - first_j):
+            parity = (colour + j + k) & 1
+            row, start = plane + j * sy, rows[np.uint64(plane_row + j + parity * (len(rows) >> 1))]
+            moves = alternate(parity)
             if stage == RED_FROM_ZERO:
                 for i in range(first, high, LANES):
                     value = load(stencil, start + i * width) * load(r, row + i) * omega
                     store(e, row + i, select(moves, value, 0.0), low - i, high - i)
-                continue
-            # Neighbours along the row come from registers: loading them would wait for the store just made.
-            before, here = splat(e[row + first - 1], e), load(e, row + first)
-            for i in range(first, high, LANES):
-                after = load(e, row + i + LANES)
-                west, east = west_of(before, here), east_of(here, after)
-                value = _balanced(stencil, start + i * width, e, r, row + i, west, east, sy, sz, dimension)
-                store(e, row + i, select(moves, fma(omega, value - here, here), here), low - i, high - i)
-                before, here = here, after
+            else:
+                # Neighbours along the row come from registers: loading them would wait for the store just made.
+                before, here, i = splat(e[np.uint64(row + first - 1)], e), load(e, row + first), first
+                while i < high:
+                    after = load(e, row + i + LANES)
+                    west, east = west_of(before, here), east_of(here, after)
+                    value = balanced(stencil, start + i * width, 0, e, r, row + i, west, east, sy, sz, dimension)
+                    store(e, row + i, select(moves, fma(omega, value - here, here), here), low - i, high - i)
+                    before, here, i = here, after, i + LANES
+            j += gap
+            if j >= stop_j:
+                j = turn = turn + 1
 
 
 @inlined
@@ -128,13 +168,14 @@ def _restrict(
     for k in range(tiles[n, LOW + 2], tiles[n, HIGH + 2]):
         plane, plane_row = row_address(blocks, block, 0, k), row_number(blocks, block, 0, k)
         for j in range(tiles[n, LOW + 1], tiles[n, HIGH + 1]):
-            row, start = plane + j * sy, rows[plane_row + j]
+            row, (start, to_odd) = plane + j * sy, row_starts(rows, plane_row + j)
             parent = row_address(parents, block, j >> (ry >> 1), k >> (rz >> 1))
             share = weights[slot_y + j] * weights[slot_z + k]
             opens = (j & (ry - 1)) == 0 and (k & (rz - 1)) == 0
             for i in range(low & -LANES, high, LANES):
                 at, coarse = start + i * width, i >> halvings
-                residual = jacobi_step(stencil, at, e, r, row + i, sy, sz, dimension, width) / load(stencil, at)
+                step = jacobi_step(stencil, at, to_odd, e, r, row + i, sy, sz, dimension, width)
+                residual = step / entry(stencil, at, to_odd)
                 total = select(below(high - i), residual * (load(weights, slot_x + i) * share), 0.0)
                 for _ in range(halvings):
                     total = even_lanes(total, total) + odd_lanes(total, total)
@@ -244,7 +285,11 @@ def stencil_residual(
         sy, sz = blocks[block, STRIDE + 1], blocks[block, STRIDE + 2]
         for k in range(tiles[n, LOW + 2], tiles[n, HIGH + 2]):
             for j in range(tiles[n, LOW + 1], tiles[n, HIGH + 1]):
-                row, start = row_address(blocks, block, j, k), rows[row_number(blocks, block, j, k)]
+                row, (start, to_odd) = (
+                    row_address(blocks, block, j, k),
+                    row_starts(rows, row_number(blocks, block, j, k)),
+                )
                 for i in range(0, high, LANES):
-                    value = jacobi_step(stencil, start + i * width, e, r, row + i, sy, sz, dimension, width)
-                    store(out, row + i, value if scaled else value / load(stencil, start + i * width), 0, high - i)
+                    at = start + i * width
+                    value = jacobi_step(stencil, at, to_odd, e, r, row + i, sy, sz, dimension, width)
+                    store(out, row + i, value if scaled else value / entry(stencil, at, to_odd), 0, high - i)

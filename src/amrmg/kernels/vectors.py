@@ -8,6 +8,7 @@ import numpy as np
 
 from amrmg.kernels.compiled import Bytes, Doubles, Indices, Reals, Table, inlined, kernel
 from amrmg.kernels.simd import LANES, below, fma, has_any, lane, larger_magnitude, load, select, splat, store, widen
+from amrmg.kernels.sweeps import entry, row_starts
 from amrmg.kernels.tables import BLOCK, HIGH, LOW, SLOT, row_address, row_number
 
 
@@ -78,10 +79,13 @@ def largest_step(
         block, stop = tiles[n, BLOCK], tiles[n, HIGH]
         for k in range(tiles[n, HIGH + 2]):
             for j in range(tiles[n, HIGH + 1]):
-                row, start = row_address(blocks, block, j, k), rows[row_number(blocks, block, j, k)]
+                row, (start, to_odd) = (
+                    row_address(blocks, block, j, k),
+                    row_starts(rows, row_number(blocks, block, j, k)),
+                )
                 for i in range(0, stop, LANES):
                     size = larger_magnitude(splat(0.0, r), select(below(stop - i), load(r, row + i), 0.0))
                     largest = larger_magnitude(
-                        largest, select(size > excused, size * load(stencil, start + i * width), 0.0)
+                        largest, select(size > excused, size * entry(stencil, start + i * width, to_odd), 0.0)
                     )
     return largest_lane(largest)

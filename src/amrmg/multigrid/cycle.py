@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
 
 from amrmg.kernels.compiled import Reals
 from amrmg.kernels.sweeps import PROLONG, RESTRICT
 from amrmg.multigrid.islands import Islands
 from amrmg.multigrid.level import Link, Stages
 from amrmg.multigrid.smoothers import Smoother
+from amrmg.parallel.program import Program, perform
 
 
 @dataclass
@@ -27,14 +32,16 @@ class Step:
     islands: Islands | None = None
     twice_under_islands: bool = False
 
-    @property
-    def goes_twice(self) -> bool:
-        return self.twice or (self.twice_under_islands and self.islands is not None and self.islands.exist())
-
     def smooth(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
-        if self.islands and sweeps and self.islands.exist():
+        if self.islands and sweeps:
+            perform(self._smooth_around, self.islands, sweeps, before, after, from_zero)
+        else:
+            self.smoother.smooth(sweeps, before, after, from_zero)
+
+    def _smooth_around(self, islands: Islands, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
+        if islands.exist():
             self.smoother.smooth(sweeps // 2, before, (), from_zero)
-            self.islands.relax()
+            islands.relax()
             self.smoother.smooth(sweeps - sweeps // 2, (), after, False)
         else:
             self.smoother.smooth(sweeps, before, after, from_zero)
@@ -45,6 +52,7 @@ class Cycle:
 
     def __init__(self, steps: Sequence[Step], solve_coarsest: Callable[[], None]) -> None:
         self.steps, self.solve_coarsest = steps, solve_coarsest
+        self._programs: dict[int, Program] = {}
         for number, step in enumerate(steps):
             if step.twice and number and steps[number - 1].link.interface:
                 links = self._composite_links(number - 1)
@@ -58,10 +66,17 @@ class Cycle:
             step.smoother.prepare(step.sweeps[0], (), (RESTRICT,), True)
             step.smoother.prepare(step.sweeps[1], (PROLONG,), (), False)
 
+    def program(self, top: int | None = None) -> Program:
+        """A visit to step `top`, or to the finest."""
+        top = len(self.steps) - 1 if top is None else top
+        if top not in self._programs:
+            self._programs[top] = Program.of(partial(self.visit, top))
+        return self._programs[top]
+
     def visit(self, number: int, from_zero: bool = True) -> None:
         """Improve e on the level of step `number` and on all below it."""
         if number < 0:
-            self.solve_coarsest()
+            perform(self.solve_coarsest)
             return
         step = self.steps[number]
         level = step.link.fine
@@ -72,11 +87,18 @@ class Cycle:
             self._visit_composite_twice(number - 1, step.kept)
         else:
             self.visit(number - 1)
-            if step.goes_twice and number:
+            if number and step.twice:
                 self.visit(number - 1, from_zero=False)
+            elif number and step.twice_under_islands and step.islands:
+                # Weakly, or else the cycle and its programs would keep each other's arrays alive.
+                perform(Cycle._visit_again_under, weakref.proxy(self), step.islands, number - 1)
         step.link.fetch_correction()
         with level.profile.section(level.name, "prolong and smooth"):
             step.smooth(step.sweeps[1], (PROLONG,), (), False)
+
+    def _visit_again_under(self, islands: Islands, number: int) -> None:
+        if islands.exist():
+            self.visit(number, from_zero=False)
 
     def _composite_links(self, number: int) -> list[Link]:
         return [step.link for step in self.steps[: number + 1] if step.link.interface]
@@ -86,16 +108,16 @@ class Cycle:
         links = self._composite_links(number)
         levels = [links[0].coarse, *(link.fine for link in links)]
         for level, store in zip(levels, kept, strict=True):
-            store[:] = level.r
+            perform(np.copyto, store, level.r)
         self.visit(number)
         for link in links:  # an inner double visit leaves only its second correction in the ghosts
             link.fetch_correction()
         for level, store in zip(levels, kept, strict=True):
-            level.r[:] = store
+            perform(np.copyto, level.r, store)
             level.residual(level.r)
-            store[:] = level.e
+            perform(np.copyto, store, level.e)
         for link in links:
             link.send_fluxes()
         self.visit(number)
         for level, store in zip(levels, kept, strict=True):
-            level.e += store
+            perform(np.add, level.e, store, level.e)

@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
-
 import numpy as np
 
 from amrmg.fields.grid import Floats
 from amrmg.fields.transfer import Transfer
-from amrmg.geometry.boxes import Indices, Vector
+from amrmg.geometry.boxes import Vector
 from amrmg.kernels import sweeps
 from amrmg.kernels.compiled import Reals
-from amrmg.kernels.sides import set_ghosts
+from amrmg.kernels.sides import NO_GHOSTS, NOTHING_OUTSIDE, set_ghosts
 from amrmg.kernels.simd import pad
 from amrmg.kernels.sweeps import PROLONG, RED_FROM_ZERO
 from amrmg.multigrid.schedule import Phase, Scheduler
 from amrmg.operators.interface import Interface
-from amrmg.operators.level import LevelOperator
-from amrmg.operators.stencil import Stencil, StencilShape
+from amrmg.operators.stencil import Stencil
 from amrmg.parallel.profile import Profile
-from amrmg.parallel.threads import run_shares
+from amrmg.parallel.program import perform
+from amrmg.parallel.threads import perform_shares
 
 Stages = tuple[int, ...]
 _ZERO = np.empty(0)
@@ -29,17 +26,17 @@ _ZERO = np.empty(0)
 class Correction:
     """One level's share of the correction equation: stencil, unknown and right-hand side."""
 
-    def __init__(self, operator: LevelOperator, dtype: Any, shape: StencilShape, profile: Profile) -> None:
+    def __init__(self, stencil: Stencil, profile: Profile) -> None:
+        operator, dtype = stencil.operator, stencil.values.dtype
         self.operator, self.layout, self.name, self.profile = operator, operator.layout, operator.name, profile
-        self.stencil = Stencil(operator, dtype, shape)
+        self.stencil = stencil
         self.e: Reals = self.layout.zeros(dtype)
         self.r: Reals = self.layout.zeros(dtype)
         self.space, self.exchange = operator.storage.space, operator.storage.exchange
         self.unit = 1.0
         self.settings = np.zeros(sweeps.SLOTS + 1, dtype=np.int64)
         self.settings[[sweeps.DIMENSION, sweeps.WIDTH]] = operator.dimension, self.stencil.width
-        sides = operator.sides
-        self._open = sides.cells[sides.open], sides.steps[sides.open]
+        self._open_ghosts = operator.sides.table.open_ghosts
 
     def assemble(self, unit: float) -> None:
         self.unit = unit
@@ -51,13 +48,14 @@ class Correction:
             self.exchange.run(array, array)
 
     def set_open_ghosts(self, values: Floats = _ZERO) -> None:
-        set_ghosts(*self._open, values, self.e)
+        if len(self._open_ghosts):
+            perform(set_ghosts, self._open_ghosts, values, self.e)
 
     def residual(self, out: Reals, *, scaled: bool = False) -> None:
         """out = r - A e, over the diagonal if `scaled`."""
         self.share_ghosts(self.e)
         arguments = self.layout.blocks, self.stencil.rows, self.settings, self.stencil.values, self.e, self.r
-        run_shares(sweeps.stencil_residual, self.operator.shares, *arguments, out, scaled)
+        perform_shares(sweeps.stencil_residual, self.operator.shares, *arguments, out, scaled)
 
 
 class Sweeper:
@@ -69,13 +67,14 @@ class Sweeper:
         self._outgoing = self._incoming = self._weights = fine.e[:0]
         self._settings = fine.settings.copy()
         cell_bytes = fine.e.itemsize * (2 if fine.stencil.is_shared else 2 + fine.stencil.width)
-        self._scheduler = Scheduler(fine.operator.storage, fine.operator.shares, ratio, cell_bytes)
-        self._programs: dict[Stages, list[Phase]] = {}
+        space, threads = fine.space, fine.operator.threads
+        self._scheduler = space.derived(
+            ("scheduler", threads, cell_bytes, *ratio.tolist()),
+            lambda: Scheduler(space, fine.operator.shares, ratio, cell_bytes),
+        )
 
     def prepare(self, stages: Stages) -> list[Phase]:
-        if stages not in self._programs:
-            self._programs[stages] = self._scheduler.phases(stages)
-        return self._programs[stages]
+        return self._scheduler.phases(stages)
 
     def run(self, stages: Stages, omega: float = 1.0) -> None:
         if not stages:
@@ -87,12 +86,12 @@ class Sweeper:
         if stages[0] not in (PROLONG, RED_FROM_ZERO):
             fine.share_ghosts(fine.e)
         for phase in self.prepare(stages):
-            run_shares(sweeps.run_stages, phase.before, *arguments)
+            perform_shares(sweeps.run_stages, phase.before, *arguments)
             exchanges = phase.exchanges and not fine.exchange.idle
             if exchanges:
                 with fine.profile.section(fine.name, "exchange"):
                     fine.exchange.start(fine.e)
-            run_shares(sweeps.run_stages, phase.during, *arguments)
+            perform_shares(sweeps.run_stages, phase.during, *arguments)
             if exchanges:
                 with fine.profile.section(fine.name, "exchange"):
                     fine.exchange.finish(fine.e, fine.e)
@@ -116,23 +115,15 @@ class Link(Sweeper):
         self._parents = transfer.footprint.blocks
         # Two footprints, since the outgoing one must keep zeros in the ghosts that no flux lands on.
         self._outgoing, self._incoming = transfer.footprint.zeros(dtype), transfer.footprint.zeros(dtype)
-        pulls = [fine.layout.per_slot(partial(self._pull, dirichlet_weight, upper)) for upper in (0, 1)]
-        self._weights = pad(np.concatenate([transfer.shares, *pulls]), dtype)
+        pulls, walls = transfer.pulls
+        self._weights = pad(np.concatenate([transfer.shares, pulls * np.append(dirichlet_weight, 1.0)[walls]]), dtype)
         self._settings[sweeps.RATIO :] = *transfer.ratio, follows_jumps, len(transfer.shares)
 
-    def _pull(self, dirichlet_weight: Floats, upper: int, axis: int, index: Indices) -> Floats:
-        grid, parent = self.transfer.coarse.grid, index // self.transfer.ratio[axis]
-        offset = np.maximum(self.transfer.offsets(axis, index) * (2 * upper - 1), 0)
-        width, neighbour = grid.fractions(axis, parent), parent + 2 * upper - 1
-        pull = 2 * offset / (width + grid.fractions(axis, neighbour))
-        if grid.is_periodic(axis):
-            return np.asarray(pull)
-        at_wall = (neighbour < 0) | (neighbour == grid.shape[axis])
-        return np.where(at_wall, dirichlet_weight[2 * axis + upper] * 2 * offset / width, pull)
-
-    def _match_fluxes(self, interface: Interface, *, with_coarse: bool) -> None:
+    def _match_fluxes(self, interface: Interface, with_coarse: bool) -> None:
         fine, flow = self.fine, self.fine.operator.convection
-        interface.match_fluxes(fine.e, self._incoming, self._outgoing, 1 / fine.unit, with_coarse=with_coarse)
+        interface.match_fluxes(
+            fine.e, self._incoming, self._outgoing, 1 / fine.unit, NO_GHOSTS if with_coarse else NOTHING_OUTSIDE
+        )
         if flow:
             flow.match_correction(
                 interface, fine.e, self._incoming if with_coarse else None, self._outgoing, 1 / fine.unit
@@ -142,13 +133,13 @@ class Link(Sweeper):
         """After a RESTRICT stage: hand the coarse level its right-hand side, with this level's fluxes."""
         with self.fine.profile.section(self.fine.name, "to coarse"):
             if self.interface:
-                self._match_fluxes(self.interface, with_coarse=False)
+                perform(self._match_fluxes, self.interface, False)
             self._to_coarse.run(self._outgoing, self.coarse.r)
 
     def send_fluxes(self) -> None:
         """Correct the coarse right-hand side for the fluxes of both levels' current corrections."""
         if self.interface:
-            self._match_fluxes(self.interface, with_coarse=True)
+            perform(self._match_fluxes, self.interface, True)
             self.interface.shared.rim_to_coarse.run(self._outgoing, self.coarse.r)
 
     def fetch_correction(self) -> None:
@@ -157,5 +148,5 @@ class Link(Sweeper):
         with fine.profile.section(fine.name, "from coarse"):
             self.transfer.from_coarse.run(self.coarse.e, self._incoming)
             if self.interface:
-                self.interface.interpolate(self._incoming)
+                perform(self.interface.interpolate, self._incoming)
                 fine.set_open_ghosts(self.interface.sides.outside)

@@ -44,6 +44,7 @@ class Method:
     accelerated: bool  # from the start; "auto" also turns to GMRES once plain cycles prove slow
     full_multigrid: bool
     bottom_cells: int
+    stencils_have_reaction: bool = True  # or else the matrices that join each cell's unknowns have all of it
 
     @classmethod
     def choose(cls, options: Options, traits: Traits, layouts: Sequence[Layout]) -> Method:
@@ -84,6 +85,17 @@ class Method:
     def relaxes_islands(self) -> bool:
         """A flow carries errors out of an island, and its stencil has no plain sum."""
         return self.follows_jumps and self.dtype == np.float64 and not self.traits.speed.any()
+
+    @property
+    def only_sweeps_colours(self) -> bool:
+        """Whether a stencil is read by red-black sweeps of one unknown, and by little else."""
+        return self.dtype == np.float32 and not self.follows_jumps and self.stencils_have_reaction
+
+    @property
+    def favours_small_grids(self) -> bool:
+        """Whether plain cycles are to reach a tight tolerance, with their sweeps left to the solver."""
+        is_free = self.options.pre_sweeps is None and self.options.post_sweeps is None
+        return self.full_multigrid and is_free
 
     @property
     def kernel_groups(self) -> list[str]:

@@ -32,12 +32,13 @@ from amrmg.multigrid.smoothers import InTurn, RedBlack, Smoother
 from amrmg.multigrid.wall_data import average_wall_data_down
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.level import LevelOperator
-from amrmg.operators.stencil import star
+from amrmg.operators.stencil import Stencil, star
 from amrmg.parallel.profile import Profile
 
 # W cycles and variable cycles double their work at each coarser level, but only this many times.
 _MOST_DOUBLINGS = 5
 _AGAINST_FLOW_DAMPING = 0.7
+_SMALL_GRID = 4096  # cells; such a grid lies on one rank
 
 
 def _halving(axes: Axes) -> Vector:
@@ -46,6 +47,20 @@ def _halving(axes: Axes) -> Vector:
 
 def _halved(ratio: Vector) -> Axes:
     return tuple(np.flatnonzero(ratio > 1).tolist())
+
+
+def _favour_small_grids(steps: Sequence[Step]) -> None:
+    """The smallest grids correct too little, which limits the whole cycle. Work there costs little, and no message.
+
+    `steps` lead up to level 0.
+    """
+    small = min(max(steps[-1].link.fine.layout.all_cells // 64, _SMALL_GRID // 8), _SMALL_GRID)
+    for step in steps:
+        link = step.link
+        if len(_halved(link.transfer.ratio)) > 1 and isinstance(step.smoother, RedBlack):
+            step.twice = link.coarse.layout.all_cells <= small
+            if step is not steps[-1] and link.fine.layout.all_cells <= small:
+                step.sweeps = max(step.sweeps[0], 3), max(step.sweeps[1], 3)
 
 
 class Multigrid:
@@ -77,6 +92,8 @@ class Multigrid:
         if shape == "auto":
             for step in steps[: self.base + 1][-_MOST_DOUBLINGS:]:
                 step.twice_under_islands = len(_halved(step.link.transfer.ratio)) > 1
+            if method.favours_small_grids:
+                _favour_small_grids(steps[: self.base + 1])
         self.cycle = Cycle(steps, self.bottom.solve)
         self.unit = 1.0
         self._is_assembled = False
@@ -157,7 +174,8 @@ class Multigrid:
     def _correction(self, operator: LevelOperator) -> Correction:
         follows_flow = operator.convection is not None and self.method.follows_flow(operator.layout.grid)
         shape = star(operator.dimension, reach=2 if follows_flow else 1)
-        return Correction(operator, self.method.dtype, shape, self.profile)
+        kind = {"for_colours": self.method.only_sweeps_colours, "has_reaction": self.method.stencils_have_reaction}
+        return Correction(Stencil(operator, self.method.dtype, shape, **kind), self.profile)
 
     def _link(self, fine: Correction, coarse: Correction, transfer: Transfer) -> Link:
         grid = coarse.layout.grid

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.level_storage import LevelStorage
 from amrmg.fields.pairing import interior
+from amrmg.fields.space import Space
 from amrmg.geometry.boxes import Vector, count_off
 from amrmg.kernels.compiled import Table
 from amrmg.kernels.sweeps import RESTRICT
@@ -51,10 +51,10 @@ def _nonempty(tiles: Table) -> Table:
 
 
 class Scheduler:
-    def __init__(self, storage: LevelStorage, shares: Sequence[Table], ratio: Vector, cell_bytes: int) -> None:
-        self.layout, self.shares, self.ratio, self.cell_bytes = storage.layout, shares, ratio, cell_bytes
-        layout, neighbours = self.layout, storage.space.neighbours
-        pair, side, _ = neighbours.meetings(storage.space.ghost_slabs, interior)
+    def __init__(self, space: Space, shares: Sequence[Table], ratio: Vector, cell_bytes: int) -> None:
+        self.layout, self.shares, self.ratio, self.cell_bytes = space.layout, shares, ratio, cell_bytes
+        layout, neighbours = self.layout, space.neighbours
+        pair, side, _ = neighbours.meetings(space.ghost_slabs, interior)
         own = layout.owners[neighbours.first[pair]] == layout.comm.rank
         block, side = layout.local(neighbours.first[pair[own]]), side[own]
         self.joined = np.zeros((len(layout.mine), 2, 3), dtype=bool)
@@ -62,17 +62,25 @@ class Scheduler:
         self.joined[block, upper, axis] = True
         self.sends = np.zeros(len(layout.mine), dtype=bool)
         self.sends[block[layout.owners[neighbours.second[pair[own]]] != layout.comm.rank]] = True
+        self._known: dict[tuple[int, ...], list[Phase]] = {}
 
-    def phases(self, stages: Sequence[int]) -> list[Phase]:
+    def phases(self, stages: tuple[int, ...]) -> list[Phase]:
+        if stages not in self._known:
+            self._known[stages] = self._phases(stages)
+        return self._known[stages]
+
+    def _phases(self, stages: Sequence[int]) -> list[Phase]:
         split = [self._split(pieces, stages) for pieces in self.shares]
         phases = []
-        for number in range(len(stages)):
+        for number in range(1 if self._is_one_phase else len(stages)):
             before, during = ([tiles for parts in split if len(tiles := parts[number][when])] for when in (0, 1))
             phases.append(Phase(before, during, number < len(stages) - 1))
-        return phases[:1] if not self.joined.any() and len(self.shares) == 1 else phases
+        return phases
 
     def _split(self, pieces: Table, stages: Sequence[int]) -> list[tuple[Table, Table]]:
         """For each stage, one thread's tiles that other ranks wait for, and the rest."""
+        if self.layout.size * self.cell_bytes <= cache_bytes() // 2:
+            return self._stage_by_stage(pieces, stages)
         block = pieces[:, BLOCK]
         joined = self.joined[block]
         joined[:, 0] |= pieces[:, LOW:HIGH] > 0
@@ -92,6 +100,18 @@ class Scheduler:
             rest = [tiles[~urgent], self._wave(pieces[fused], cores[:, fused])] if number == 0 else [tiles[~urgent]]
             parts.append((tiles[urgent], np.concatenate(rest)))
         return parts
+
+    def _stage_by_stage(self, pieces: Table, stages: Sequence[int]) -> list[tuple[Table, Table]]:
+        """For a level that stays in the cache whatever the order."""
+        tiles, urgent = np.tile(pieces, (len(stages), 1, 1)), self.sends[pieces[:, BLOCK]]
+        tiles[:, :, STAGE] = np.array(stages)[:, None]
+        if self._is_one_phase:
+            return [(pieces[:0], tiles.reshape(-1, pieces.shape[1]))]
+        return [(each[urgent], each[~urgent]) for each in tiles]
+
+    @property
+    def _is_one_phase(self) -> bool:
+        return not self.joined.any() and len(self.shares) == 1
 
     def _core(self, pieces: Table, joined: NDArray[np.bool_], margin: int, stage: int) -> Table:
         whole = self.ratio if stage == RESTRICT else 1  # a coarse cell is summed in one go

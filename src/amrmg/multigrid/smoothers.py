@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from amrmg.kernels.sweeps import BLACK, RED, RED_FROM_ZERO
 from amrmg.multigrid.level import Stages, Sweeper
+from amrmg.parallel.program import perform
 
 
 class Smoother:
@@ -28,10 +29,10 @@ class Smoother:
 
     def smooth(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
         if from_zero:
-            self.level.e.fill(0)
+            perform(self.level.e.fill, 0)
         self.sweeper.run(before)
         for number in range(sweeps):
-            self.sweep(number + (sweeps if before else 0))
+            perform(self.sweep, number + (sweeps if before else 0))
         self.sweeper.run(after)
 
 
@@ -54,7 +55,7 @@ class RedBlack(Smoother):
         if from_zero and sweeps:
             self.level.set_open_ghosts()
         elif from_zero:
-            self.level.e.fill(0)
+            perform(self.level.e.fill, 0)
         self.sweeper.run(self._stages(sweeps, before, after, from_zero), self.omega)
 
 

@@ -11,9 +11,8 @@ import numpy as np
 from amrmg.fields.chunks import box_chunks
 from amrmg.fields.grid import Floats, Grid
 from amrmg.fields.layout import Layout
-from amrmg.fields.reductions import is_uniform, uniform
+from amrmg.fields.reductions import is_uniform, widen
 from amrmg.kernels.compiled import Doubles
-from amrmg.kernels.surveys import widen_range
 from amrmg.operators.level import LevelOperator
 
 _TINY = 1e-300
@@ -85,17 +84,6 @@ def _chunks(layout: Layout, arrays: Sequence[Doubles], face_axis: int | None = N
         yield [array[:1] if is_uniform(array) else chunk.read(array) for array in arrays]
 
 
-def _widen(bounds: Floats, values: Floats) -> None:
-    """`bounds` is (-least, most), so that one maximum over ranks gives both."""
-    np.maximum(bounds, (-values.min(), values.max()), out=bounds)
-
-
-def _extremes(layout: Layout, array: Doubles, face_axis: int | None) -> Floats:
-    least, most = uniform(np.inf), uniform(-np.inf)
-    widen_range(layout.blocks, -1 if face_axis is None else face_axis, array, least, most)
-    return np.array([least.min(), most.max()])
-
-
 def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
     grid = levels[0].layout.grid
     pairs = [] if isotropic else list(combinations(range(grid.dimension), 2))
@@ -104,17 +92,17 @@ def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
     dirichlet_weight, loosest = np.zeros(6), np.ones(6)
     for level in levels:
         for number, (array, face_axis) in enumerate(level.coefficients()):
-            if is_uniform(array) or level.layout.cells:
-                _widen(bounds[number], array if is_uniform(array) else _extremes(level.layout, array, face_axis))
+            widen(bounds[number], level.layout, array, face_axis)
         for number, (a, b) in enumerate(pairs, 1 + 2 * dimension):
             for first, second in _chunks(level.layout, [level.diffusion[a], level.diffusion[b]]):
-                _widen(bounds[number], np.log(first + _TINY) - np.log(second + _TINY))
+                logs = np.log(first + _TINY) - np.log(second + _TINY)
+                np.maximum(bounds[number], (-logs.min(), logs.max()), out=bounds[number])
         for side, (value, derivative) in level.sides.robin.items():
             held = abs(value) * (grid.domain.upper[side.axis] - grid.domain.lower[side.axis])
             held = held / (held + abs(derivative))
             dirichlet_weight[side], loosest[side] = (
-                max(dirichlet_weight[side], np.max(held)),
-                min(loosest[side], np.min(held)),
+                max(dirichlet_weight[side], held.max()),
+                min(loosest[side], held.min()),
             )
     found = levels[0].layout.comm.maxima([*dirichlet_weight, *-loosest, *bounds.ravel()])
     patchy = np.bool_((-found[6:12] < _PATCHY * found[:6]).any())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
@@ -16,6 +17,7 @@ from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.operators.given import take_cells, take_faces
 from amrmg.operators.level import LevelOperator
 from amrmg.parallel.profile import Profile
+from amrmg.parallel.program import Program, perform
 
 
 def _require_on_mesh(field: Field | FaceField, storage: Storage) -> None:
@@ -29,6 +31,16 @@ def field_arrays(field: Field, storage: Storage) -> list[Doubles]:
     arrays = [layout.zeros() for layout in storage.layouts]
     copy_values(field, storage, arrays)
     return arrays
+
+
+def kernel_groups(equations: Sequence[Terms]) -> list[str]:
+    """Those that the operators of these equations need."""
+    needed = {
+        "core": True,
+        "fields": bool(equations[0].scope.fields),
+        "jumps": any(term.form.constant is None for terms in equations for term in terms.diffusion),
+    }
+    return [group for group, is_needed in needed.items() if is_needed]
 
 
 class CompositeOperator:
@@ -89,34 +101,79 @@ class CompositeOperator:
                 level.u = u
 
 
-def composite_residual(
-    levels: Sequence[LevelOperator], out: Sequence[Reals], scale: float, profile: Profile, below: Doubles | None = None
-) -> float:
-    """out = scale*(source - A u) on these levels, the last being the finest. Returns this rank's largest size.
+class CompositeResidual:
+    """out = scale*(source - A u) on these levels, the last being the finest. `largest` is this rank's largest size.
 
     `below` is the solution on the level under the first, if there is one.
     Fine fluxes enter the coarse level through its source, so that they meet the coarse ones in double precision.
     """
-    largest, finer = 0.0, None
-    if levels[0].convection:  # its wide stencil reads covered cells
-        for coarse, fine in reversed(list(pairwise(levels))):
-            assert fine.interface
-            fine.interface.transfer.restrict(fine.u, coarse.u)
-        extend_into_inactive([level.storage for level in levels], [level.u for level in levels])
-    for number in reversed(range(len(levels))):
-        level = levels[number]
-        with profile.section(level.name, "ghosts"):
-            level.gather(levels[number - 1].u if number else below)
-        if finer:
-            with profile.section(level.name, "flux matching"):
-                finer.shared.coarse_source.take(level.source)
-                finer.shared.rim_to_coarse.run(finer.shared.mismatch, level.source)
-        with profile.section(level.name, "residual"):
-            largest = max(largest, level.residual(out[number], scale, is_finest=finer is None))
-        with profile.section(level.name, "flux matching"):
+
+    def __init__(
+        self, levels: Sequence[LevelOperator], out: Sequence[Reals], profile: Profile, below: Doubles | None = None
+    ) -> None:
+        self._levels, self._out, self._profile, self._below = levels, out, profile, below
+        self._figures = _Figures()
+        self._recorded: tuple[list[Doubles], Program] | None = None
+
+    @property
+    def largest(self) -> float:
+        return self._figures.largest
+
+    def stop_sharing_scratch(self) -> None:
+        """So that it can run in lockstep with other operators on its mesh."""
+        for level in self._levels:
+            if level.interface:
+                level.interface.stop_sharing_scratch()
+
+    def rescale(self, scale: float) -> None:
+        self._figures.scale = scale
+
+    def program(self) -> Program:
+        arrays = [array for level in self._levels for array in level.residual_arrays]
+        if self._recorded is None or not all(map(operator.is_, arrays, self._recorded[0])):
+            self._recorded = arrays, Program.of(self.compute)
+        return self._recorded[1]
+
+    def compute(self) -> None:
+        levels, profile, finer = self._levels, self._profile, None
+        perform(self._figures.begin, levels)
+        for number in reversed(range(len(levels))):
+            level = levels[number]
+            with profile.section(level.name, "ghosts"):
+                level.gather(levels[number - 1].u if number else self._below)
             if finer:
-                finer.shared.coarse_source.restore(level.source)
+                with profile.section(level.name, "flux matching"):
+                    finer.coarse_source.take(level.source)
+                    finer.shared.rim_to_coarse.run(finer.mismatch, level.source)
+            with profile.section(level.name, "residual"):
+                perform(self._figures.add_level, level, self._out[number], finer is None)
+            if finer:
+                finer.coarse_source.restore(level.source)
             finer = level.interface
-            if finer:
-                level.match_fluxes(finer)
-    return largest
+
+
+class _Figures:
+    """The numbers that change from one run of a residual's program to the next."""
+
+    scale, largest = 1.0, 0.0
+
+    def begin(self, levels: Sequence[LevelOperator]) -> None:
+        self.largest = 0.0
+        if levels[0].convection:  # its wide stencil reads covered cells
+            for coarse, fine in reversed(list(pairwise(levels))):
+                assert fine.interface
+                fine.interface.transfer.restrict(fine.u, coarse.u)
+            extend_into_inactive([level.storage for level in levels], [level.u for level in levels])
+
+    def add_level(self, level: LevelOperator, out: Reals, is_finest: bool) -> None:
+        self.largest = max(self.largest, level.residual(out, self.scale, is_finest=is_finest))
+
+
+def composite_residual(
+    levels: Sequence[LevelOperator], out: Sequence[Reals], scale: float, profile: Profile, below: Doubles | None = None
+) -> float:
+    """A `CompositeResidual` that is needed only once. Returns its `largest`."""
+    residual = CompositeResidual(levels, out, profile, below)
+    residual.rescale(scale)
+    residual.compute()
+    return residual.largest

@@ -92,7 +92,7 @@ class Convection:
         self._take[span] = np.where(is_robin, 1 / value - sides.gain[span] / biot, self._take[span])
 
     def _open_face_values(self, interface: Interface, u: Doubles) -> Floats:
-        table, footprint = interface.coarse_faces, interface.transfer.scratch
+        table, footprint = interface.coarse_faces, interface.coarse_values
         near, far = table[:, COARSE_CELL], table[:, COARSE_CELL] - table[:, INWARD]
         outside, inside = self.sides.outside[self.sides.open], u[self.sides.cells[self.sides.open]]
         upstream = np.repeat((footprint[near] - footprint[far]) / 2, table[:, FACES])
@@ -136,9 +136,9 @@ class Convection:
     def match_fluxes(self, interface: Interface, u: Doubles) -> None:
         """After `subtract`: give uncovered coarse cells the faces that they left out."""
         table, chosen = interface.coarse_faces, self.sides.open
-        coarse = np.repeat(interface.transfer.scratch[table[:, COARSE_CELL]], table[:, FACES])
+        coarse = np.repeat(interface.coarse_values[table[:, COARSE_CELL]], table[:, FACES])
         values = np.where(self._outward[chosen] > 0, self._upwind(u), self._on_face[chosen])
-        self._deliver(interface, values - coarse, interface.shared.mismatch)
+        self._deliver(interface, values - coarse, interface.mismatch)
 
     def match_correction(
         self, interface: Interface, e: Reals, coarse: Reals | None, mismatch: Reals, factor: float

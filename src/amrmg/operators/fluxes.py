@@ -8,11 +8,13 @@ from amrmg.fields.reductions import is_uniform
 from amrmg.fields.storage import storage_of
 from amrmg.kernels.faces import diffusive_fluxes
 from amrmg.operators.composite import CompositeOperator
+from amrmg.parallel.compilation import load_kernels
 
 
 def write_fluxes(operator: CompositeOperator, out: FaceField) -> None:
     """For the operator's u and its closed coefficients. A face under finer ones gets their mean. Collective."""
     storage, levels, whole = operator.storage, operator.levels, storage_of(out.mesh)
+    load_kernels(operator.comm, ["fluxes"])
     for number, level in enumerate(levels):
         level.gather(levels[number - 1].u if number else None)
         level.sides.fill(level.u)

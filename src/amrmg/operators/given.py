@@ -28,7 +28,7 @@ def take_cells(name: str, field: Field, storage: Storage, levels: Sequence[Level
         for side in level.sides.wall_spans:
             level.sides.on_walls[side][name] = level.at_wall(side, array)
         if diffuses:
-            level.sides.given = level.given
+            level.sides.jumps.given = level.given
         if level.interface and diffuses:
             coarse = arrays[number - 1] if number else _below(field, contents(field)[1], storage, None)
             level.interface.fetch(name, coarse, None)
@@ -48,7 +48,7 @@ def take_faces(
         for side, span in sides.wall_spans.items():
             sides.on_walls[side][name] = by_axis[side.axis][number].take(sides.faces[span])
         if diffuses:
-            sides.given = level.given
+            sides.jumps.given = level.given
         if level.interface and diffuses:
             for axis, arrays in enumerate(by_axis):
                 coarse = arrays[number - 1] if number else _below(field, components(field, whole)[axis], storage, axis)

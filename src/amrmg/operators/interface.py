@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -14,14 +13,15 @@ from amrmg.fields.reductions import is_uniform
 from amrmg.fields.transfer import Transfer
 from amrmg.kernels import sides as kernels
 from amrmg.kernels.compiled import Doubles, Reals
-from amrmg.kernels.sides import ACROSS, ALONG, COARSE_CELL, FACES, FIRST_FACE, FIRST_TERM, INWARD, TERMS
+from amrmg.kernels.jumps import gather_squares, keep_same_medium
+from amrmg.kernels.sides import COARSE_CELL, FACES, FIRST_FACE, FIRST_TERM, TERMS
 from amrmg.kernels.simd import LANES, pad
-from amrmg.kernels.surveys import keep_same_medium
-from amrmg.operators import jumps
+from amrmg.operators.jumps import in_fields_alone
 from amrmg.operators.layered import NO_SHIFTS, CoarseCells, Shifts, meet_planes
 from amrmg.operators.side_table import TANGENTS
 from amrmg.operators.sides import Sides
 from amrmg.operators.tangential import OFFSETS, REACH, interpolation_terms
+from amrmg.parallel.copy_plan import Snapshot
 from amrmg.rough.averages import jump_sets
 from amrmg.rough.barriers import are_parted
 
@@ -33,12 +33,20 @@ class Interface:
         self.transfer, self.sides = transfer, sides
         self.shared = sides.table.coarse_faces(transfer)
         self.coarse_faces = self.shared.table.copy()
+        # What a residual works in: the solution on the footprint, its fluxes' mismatch, and the source that takes that.
+        self.coarse_values, self.mismatch = transfer.scratch, self.shared.mismatch
+        self.coarse_source = self.shared.coarse_source
         self.conductance = np.empty(sides.open.stop)
         self._given: dict[str, Doubles] = {}  # coarse values of the fields that the diffusion refers to
-        self._squares: dict[tuple[int, bool], NDArray[np.int64]] = {}
         self.reachable: NDArray[np.int64] | None = None  # patterns of the cells that no blocked face cuts off
         self._had_layers, self._shifts = False, NO_SHIFTS
-        self._patterns: list[NDArray[np.int64]] | None = None
+        self._patterns: NDArray[np.int64] | None = None
+
+    def stop_sharing_scratch(self) -> None:
+        """Operators on one mesh share their work arrays, unless they compute residuals in lockstep."""
+        if self.coarse_values is self.transfer.scratch:
+            self.coarse_values, self.mismatch = self.transfer.footprint.zeros(), self.transfer.footprint.zeros()
+            self.coarse_source = Snapshot(self.shared.rim_to_coarse)
 
     def fetch(self, key: str, coarse: Doubles, face_axis: int | None) -> None:
         """Bring a field's coarse cells, or its faces normal to an axis, to the open faces. Collective."""
@@ -49,25 +57,20 @@ class Interface:
         values.fill(np.nan)  # stays wherever the coarse level has no cell
         plan = self.shared.rim_from_coarse if face_axis is None else self.shared.faces_from_coarse(face_axis)
         plan.run(coarse, values)
-        self.sides.beyond[key] = values[_places(table, on_faces=face_axis is not None)].repeat(table[:, FACES])
+        places = table[:, COARSE_CELL] if face_axis is None else self.shared.far_faces
+        self.sides.jumps.beyond[key] = values.take(places).repeat(table[:, FACES])
 
-    def _usable_patterns(self, diffusion: Sequence[Term]) -> list[NDArray[np.int64]]:
-        patterns, start = [], 0
-        for side, cells in self.shared.cells.items():
-            rows = slice(start, start := start + len(cells))
-            patterns.append(self.shared.uncovered_patterns[rows].copy())
-            if self.reachable is not None:
-                patterns[-1] &= self.reachable[rows]
-            for term in dict.fromkeys(diffusion[axis] for axis in TANGENTS[side.axis] if axis < len(diffusion)):
+    def _usable_patterns(self, diffusion: Sequence[Term]) -> NDArray[np.int64]:
+        patterns = self.shared.uncovered_patterns & (-1 if self.reachable is None else self.reachable)
+        for normal, rows in self.shared.rows_across.items():
+            cells, tangents = self.shared.cells[rows], [axis for axis in TANGENTS[normal] if axis < len(diffusion)]
+            for term in dict.fromkeys(diffusion[axis] for axis in tangents):
                 # Of a FaceField, the faces parallel to this one lie within the layers that cross it.
-                keys = self.sides.field_keys(term, side.axis)
-                if keys is not None:
-                    given = {name: self._around(key, rows, on_faces=key != name) for name, key in keys.items()}
-                    values = self._on_squares(term, cells, TANGENTS[side.axis], given)
-                    keep_same_medium(values, jumps.STEEP, math.exp(jumps.NOTICEABLE), patterns[-1])
-            for way, axis in enumerate(TANGENTS[side.axis]):
-                if axis < len(diffusion) and jump_sets(diffusion[axis]):
-                    patterns[-1] &= ~self._behind_layers(diffusion[axis], cells, axis, OFFSETS[:, way])
+                if (keys := self.sides.jumps.field_keys(term, normal)) is not None:
+                    keep_same_medium(self._on_squares(term, keys, rows, TANGENTS[normal]), patterns[rows])
+            for way, axis in enumerate(tangents):
+                if jump_sets(diffusion[axis]):
+                    patterns[rows] &= ~self._behind_layers(diffusion[axis], cells, axis, OFFSETS[:, way])
         return patterns
 
     def _behind_layers(
@@ -85,31 +88,17 @@ class Interface:
             found[is_parted] |= bits[offsets > offset if offset >= 0 else offsets <= offset].sum()
         return found
 
-    def _around(self, key: str, rows: slice, *, on_faces: bool) -> Floats:
-        """A field in the square of cells around each of these coarse faces."""
-        table, values = self.coarse_faces[rows], self._given[key]
-        if (rows.start, on_faces) not in self._squares:
-            steps = table[:, [ALONG, ACROSS]] @ OFFSETS.T
-            self._squares[rows.start, on_faces] = _places(table, on_faces=on_faces)[:, None] + steps
-        return _filled(values.take(self._squares[rows.start, on_faces]))
-
     def choose_stencils(self, diffusion: Sequence[Term]) -> None:
         """Interpolate from uncovered coarse cells only, and never across a jump of the diffusion."""
         before, self._patterns = self._patterns, self._usable_patterns(diffusion)
         has_layers = any(map(jump_sets, diffusion))
-        if (
-            before is not None
-            and not (has_layers or self._had_layers)
-            and all(map(np.array_equal, before, self._patterns))
-        ):
+        if before is not None and not (has_layers or self._had_layers) and np.array_equal(before, self._patterns):
             return
         self._had_layers = has_layers
         offsets, weights = [np.empty((0, 2), dtype=np.int64)], [np.empty((0, LANES))]
-        start, terms, shifts = 0, 0, []
-        for side, wanted in zip(self.shared.cells, self._patterns, strict=True):
-            tangents = TANGENTS[side.axis]
-            rows = slice(start, start := start + len(wanted))
-            table = self.coarse_faces[rows]
+        terms, shifts = 0, []
+        for normal, rows in self.shared.rows_across.items():
+            tangents, wanted, table = TANGENTS[normal], self._patterns[rows], self.coarse_faces[rows]
             patterns, which = np.unique(wanted, return_inverse=True)
             ratios = int(self.transfer.ratio[tangents[0]]), int(self.transfer.ratio[tangents[1]])
             found = [interpolation_terms(pattern, ratios) for pattern in patterns.tolist()]
@@ -117,7 +106,7 @@ class Interface:
                 is_open = self.shared.uncovered_patterns[rows] & (
                     -1 if self.reachable is None else self.reachable[rows]
                 )
-                grid, cells = self.transfer.coarse.grid, self.shared.cells[side]
+                grid, cells = self.transfer.coarse.grid, self.shared.cells[rows]
                 beside = CoarseCells(grid, cells, table[:, FIRST_FACE], tangents, ratios, is_open, wanted)
                 by_row, side_shifts = beside.layered_terms(diffusion)
                 shifts.append(side_shifts)
@@ -132,67 +121,40 @@ class Interface:
         self._offsets, self._weights = np.concatenate(offsets), pad(np.concatenate(weights))
         self._shifts = Shifts.joined(shifts)
 
-    def _on_squares(
-        self, diffusion: Term, cells: NDArray[np.int64], tangents: tuple[int, int], given: Mapping[str, Floats]
-    ) -> Floats:
-        grid, size = self.transfer.coarse.grid, 2 * REACH + 1
+    def _on_squares(self, term: Term, keys: Mapping[str, str], rows: slice, tangents: tuple[int, int]) -> Floats:
+        """The term in the square of cells around each of these coarse faces."""
+        grid, cells, size = self.transfer.coarse.grid, self.shared.cells[rows], 2 * REACH + 1
+        given = {name: np.empty((len(cells), size * size)) for name in keys}
+        for name, key in keys.items():
+            gather_squares(self.coarse_faces[rows], key != name, self._given[key], given[name])
+        if (squares := in_fields_alone(term, given)) is not None:
+            return squares
         steps = np.arange(-REACH, REACH + 1)
         index = [cells[:, axis, None, None] for axis in range(3)]
         index[tangents[0]], index[tangents[1]] = index[tangents[0]] + steps, index[tangents[1]] + steps[:, None]
-        values = diffusion.at([grid.centres(axis, index[axis]) for axis in range(grid.dimension)], given)
-        squares = np.empty((len(cells), size, size))
-        squares[...] = values
+        points, squares = (
+            [grid.centres(axis, index[axis]) for axis in range(grid.dimension)],
+            np.empty((len(cells), size, size)),
+        )
+        squares[...] = term.at(points, {name: values.reshape(squares.shape) for name, values in given.items()})
         return squares.reshape(len(cells), -1)
 
     def set_conductance(self, diffusion: Sequence[Doubles]) -> None:
-        self.sides.put_in_series(diffusion)
+        self.sides.jumps.put_in_series(diffusion)
         faces, spacing = self.sides.faces, self.transfer.fine.grid.spacing
-        for side, span in self.sides.open_spans.items():
-            values = diffusion[side.axis]
-            self.conductance[span] = (
-                self.shared.aperture[span] * values[0 if is_uniform(values) else faces[span]] / spacing[side.axis]
-            )
+        for axis, span in self.sides.table.open_across.items():
+            values = diffusion[axis][0] if is_uniform(diffusion[axis]) else diffusion[axis].take(faces[span])
+            self.conductance[span] = self.shared.aperture[span] * values / spacing[axis]
         # The cell behind a blocked face may be inactive.
-        self.sides.shifts = self._shifts.where(self.conductance[self._shifts.others] > 0)
+        shifts = self._shifts
+        self.sides.shifts = shifts.where(self.conductance[shifts.others] > 0) if len(shifts.others) else NO_SHIFTS
 
     def interpolate(self, footprint: Reals) -> None:
         """Set the value outside each open face."""
         kernels.interpolate_along(self.coarse_faces, self._offsets, self._weights, footprint, self.sides.outside)
 
-    def match_fluxes(
-        self, u: Reals, footprint: Reals, mismatch: Reals, factor: float, *, with_coarse: bool, has_ghosts: bool = False
-    ) -> None:
+    def match_fluxes(self, u: Reals, footprint: Reals, mismatch: Reals, factor: float, ghosts: int) -> None:
+        """`ghosts` is one of the kernel's modes."""
         sides = self.sides
-        kernels.match_fluxes(
-            self.coarse_faces,
-            sides.cells,
-            sides.steps,
-            sides.own,
-            sides.inner,
-            sides.gain,
-            sides.outside,
-            self.conductance,
-            self.shared.fineness,
-            u,
-            footprint,
-            mismatch,
-            factor,
-            with_coarse,
-            has_ghosts,
-        )
-
-
-def _places(coarse_faces: NDArray[np.int64], *, on_faces: bool) -> NDArray[np.int64]:
-    """The addresses of the uncovered coarse cells, or of their faces that are furthest from the patch."""
-    return np.asarray(coarse_faces[:, COARSE_CELL] + on_faces * np.maximum(-coarse_faces[:, INWARD], 0))
-
-
-def _filled(values: Floats) -> Floats:
-    """Rows of values at the OFFSETS as squares, with each missing one replaced by the next towards the middle."""
-    squares = values.reshape(-1, 2 * REACH + 1, 2 * REACH + 1)
-    if np.isnan(squares).any():
-        for lines in (squares.T, squares.swapaxes(0, 1)):
-            for step in range(1, REACH + 1):
-                for outer, inner in ((REACH + step, REACH + step - 1), (REACH - step, REACH - step + 1)):
-                    np.copyto(lines[outer], lines[inner], where=np.isnan(lines[outer]))
-    return squares
+        faces = self.coarse_faces, sides.cells, sides.steps, sides.own, sides.inner, sides.outside
+        kernels.match_fluxes(*faces, self.conductance, self.shared.fineness, u, footprint, mismatch, factor, ghosts)

@@ -77,7 +77,7 @@ def meet_planes(term: Term, grid: Grid, axis: int, cells: Indices) -> Mask:
 
 @dataclass(frozen=True)
 class CoarseCells:
-    """Beside one side of the patches, with patterns of the cells that are `open` to them, and in the `same` medium."""
+    """Beside the patches across one axis, with patterns of the cells `open` to them, and in the `same` medium."""
 
     grid: Grid
     cells: Indices

@@ -18,14 +18,18 @@ from amrmg.geometry.boxes import Vector
 from amrmg.geometry.side import Side
 from amrmg.kernels import diffusion as kernels
 from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
+from amrmg.kernels.sides import READ_GHOSTS, SET_GHOSTS, extrapolate_ghosts
 from amrmg.kernels.simd import LANES
-from amrmg.kernels.tables import ON_LEVEL, OWN, SHADED, SLOT, START, UNCOVERED
+from amrmg.kernels.tables import OWN, SHADED, SLOT, START, UNCOVERED
 from amrmg.kernels.vectors import add_scaled
 from amrmg.operators.convection import Convection
 from amrmg.operators.interface import Interface
 from amrmg.operators.pointwise import Pointwise
 from amrmg.operators.sides import Sides
-from amrmg.parallel.threads import run_shares
+from amrmg.parallel.program import perform
+from amrmg.parallel.threads import perform_shares, run_shares
+
+_AS_IT_IS = nullcontext()
 
 
 class LevelOperator:
@@ -38,7 +42,7 @@ class LevelOperator:
         layout = self.layout
         self.dimension = layout.grid.dimension
         self.shares = layout.shared_tiles(threads)
-        cuts = np.linspace(0, layout.size // LANES, len(self.shares) + 1).astype(np.int64) * LANES
+        cuts = np.arange(len(self.shares) + 1) * (layout.size // LANES) // len(self.shares) * LANES
         self._spans = [cuts[number : number + 2] for number in range(len(self.shares))]
         self.low, self.high = storage.space.metric.conductances
         self.sides = Sides(storage, beyond)
@@ -56,6 +60,11 @@ class LevelOperator:
     @cached_property
     def source(self) -> Doubles:
         return self.layout.zeros()
+
+    @property
+    def residual_arrays(self) -> tuple[Doubles, ...]:
+        """Those that a recorded residual holds on to."""
+        return (self.u, self.source, self.interface.mismatch) if self.interface else (self.u, self.source)
 
     def _coefficient(self, term: Term, old: Doubles) -> Doubles:
         if term.constant is not None:
@@ -96,10 +105,7 @@ class LevelOperator:
     def extend(self, values: Doubles) -> None:
         """Give a field ghosts: those of its neighbours, or else a line through the cells inside that keeps its sign."""
         self.storage.share_ghosts(values)
-        cells, steps = self.sides.cells, self.sides.steps
-        here = values[cells]
-        change = np.where(self.storage.flags[cells - steps] & ON_LEVEL, here - values[cells - steps], 0.0)
-        values[cells + steps] = here + np.where(abs(change) <= abs(here) / 2, change, 0.0)
+        extrapolate_ghosts(self.sides.cells, self.sides.steps, self.storage.flags, values)
 
     def at_wall(self, side: Side, values: Doubles) -> Floats:
         """Cell values extrapolated to a wall. Needs the ghosts that other blocks share."""
@@ -148,8 +154,8 @@ class LevelOperator:
         exchange, interface = self.storage.exchange, self.interface
         exchange.start(self.u)
         if interface and coarse is not None:
-            interface.shared.rim_from_coarse.run(coarse, interface.transfer.scratch)
-            interface.interpolate(interface.transfer.scratch)
+            interface.shared.rim_from_coarse.run(coarse, interface.coarse_values)
+            perform(interface.interpolate, interface.coarse_values)
         exchange.finish(self.u, self.u)
 
     def residual(self, out: Reals, scale: float, *, is_finest: bool) -> float:
@@ -159,7 +165,7 @@ class LevelOperator:
             source = self.convection.subtract(self.shares, self.u, source, 0 if is_finest else SHADED)
         operator = self.layout.blocks, self.dimension, self.low, self.high, self.diffusion, self.reaction
         cells = self.storage.flags, OWN if is_finest else UNCOVERED
-        with self._lost_fluxes_in(source) if self.sides.fill(self.u) else nullcontext():
+        with self._lost_fluxes_in(source) if self._fill_and_match() else _AS_IT_IS:
             return max(run_shares(kernels.residual, self.shares, *operator, *cells, self.u, source, out, scale))
 
     @contextmanager
@@ -176,12 +182,19 @@ class LevelOperator:
         yield
         source[sides.cells] = kept
 
-    def match_fluxes(self, interface: Interface) -> None:
-        """Follows `residual`: work out what this level's fluxes add to the residual of the coarse cells around it."""
-        coarse, mismatch = interface.transfer.scratch, interface.shared.mismatch
-        interface.match_fluxes(self.u, coarse, mismatch, 1.0, with_coarse=True, has_ghosts=True)
+    def _fill_and_match(self) -> bool:
+        """As `Sides.fill`; and work out what this level's fluxes add to the residual of the coarse cells around it."""
+        interface, sides = self.interface, self.sides
+        if interface is None:
+            return sides.fill(self.u)
+        has_shifts = len(sides.shifts.others) > 0
+        has_lost = sides.fill(self.u, 0 if has_shifts else sides.open.stop)
+        interface.match_fluxes(
+            self.u, interface.coarse_values, interface.mismatch, 1.0, READ_GHOSTS if has_shifts else SET_GHOSTS
+        )
         if self.convection:
             self.convection.match_fluxes(interface, self.u)
+        return has_lost
 
     def add(self, correction: Reals, factor: float) -> None:
-        run_shares(add_scaled, self._spans, self.u, correction, factor)
+        perform_shares(add_scaled, self._spans, self.u, correction, factor)

@@ -11,8 +11,10 @@ from amrmg.equations.term import Term
 from amrmg.expressions import evaluate_all
 from amrmg.fields.chunks import Chunk, ListedChunk, box_chunks
 from amrmg.fields.faces import face_key
+from amrmg.fields.field import copy_level
 from amrmg.fields.grid import Floats
 from amrmg.fields.level_storage import LevelStorage
+from amrmg.fields.reductions import widen
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.faces import harmonic_faces
@@ -93,19 +95,19 @@ class Pointwise:
 
         return arguments
 
-    def _of_face_fields(self, term: Term, given: Given, out: Doubles) -> bool:
-        """The short way for data that are a formula in FaceFields alone. False if they are not, or are at fault."""
-        if self._is_iterate or self.face_axis is None or term.needs != term.form.variables:
-            return False
-        keys = {name: face_key(name, self.face_axis) for name in term.needs}
-        if not all(key in given for key in keys.values()):
-            return False
-        out[:] = term.form.evaluate({name: given[key] for name, key in keys.items()})
-        least = out.min()
-        if (least >= 0 if term.non_negative else least > -np.inf) and out.max() < np.inf:
+    def _of_fields(self, term: Term, given: Given, out: Doubles) -> bool:
+        """The short way for a number, or for data in fields on just these places. False if they are at fault."""
+        if term.form.constant is not None:
+            out.fill(term.form.constant)
             return True
-        out.fill(0)  # the fault may lie between the blocks
-        return False
+        keys = {name: name if self.face_axis is None else face_key(name, self.face_axis) for name in term.needs}
+        if self._is_iterate or term.needs != term.form.variables or not all(key in given for key in keys.values()):
+            return False
+        values = term.form.evaluate({name: given[key] for name, key in keys.items()})
+        copy_level(self.layout, values, self.layout, out, self.face_axis)
+        bounds = np.full(2, -np.inf)
+        widen(bounds, self.layout, out, self.face_axis)
+        return bool(bounds[0] <= 0 if term.non_negative else bounds[0] < np.inf)
 
     def _of_cell_fields(self, term: Term, given: Given, out: Doubles) -> bool:
         """The same for a diffusion in Fields alone."""
@@ -125,7 +127,7 @@ class Pointwise:
 
     def at_centres(self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles]) -> None:
         """Write each term's values into its array; what the terms share is computed once."""
-        if not terms or (len(terms) == 1 and self._of_face_fields(terms[0], given, outs[0])):
+        if not terms or (len(terms) == 1 and self._of_fields(terms[0], given, outs[0])):
             return
         for chunk in self._chunks():
             for out, values in zip(outs, self._values(terms, given, chunk), strict=True):
@@ -152,7 +154,7 @@ class Pointwise:
 
     def diffusion_at_centres(self, term: Term, given: Given, out: Doubles) -> None:
         """A jump on a face gives the harmonic mean of its two sides. An iterate's negative value counts as zero."""
-        if self._of_face_fields(term, given, out) or self._of_cell_fields(term, given, out):
+        if self._of_fields(term, given, out) or self._of_cell_fields(term, given, out):
             return
         for chunk in self._chunks():
             found = [self._values([term], given, chunk, side)[0] for side in ((0, 1) if term.may_jump else (None,))]

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
 import pickle
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -22,6 +23,7 @@ from amrmg.parallel.mpi_library import raise_errors_of
 T = TypeVar("T")
 
 _YIELDS_BEFORE_SLEEP = 50
+_BY_ITSELF = nullcontext()
 _FAILED_RANK = "raised on rank "
 # Threads of one process may each run a solve. Finding the default communicator is then their only use of MPI.
 _ONE_THREAD_AT_A_TIME = threading.Lock()
@@ -47,6 +49,9 @@ class Communicator:
         self.node_size = 1
         self.crowded = True
         self.messages_sent = self.bytes_sent = 0
+        self.waits = 0  # for a round of messages or for a collective: each costs the network's latency
+        self.reductions = 0  # those of the waits
+        self.kept: dict[object, Any] = {}  # what all ranks have built alike, and is freed with the communicator
         if self.size > 1:
             self._survey_node()
 
@@ -83,6 +88,7 @@ class Communicator:
         self.crowded = len(here) > len({core for rank in here for core in everyone[rank][1]})
 
     def wait(self, requests: list[Any]) -> None:
+        self.waits += 1
         if self.crowded:
             _wait_politely(requests)
         else:
@@ -97,6 +103,7 @@ class Communicator:
         result = np.array(values, ndmin=1)
         if self.size > 1:
             mpi = load_mpi()
+            self.reductions += 1
             self.wait([self.handle.Iallreduce(mpi.IN_PLACE, result, getattr(mpi, operation))])
         return result
 
@@ -107,10 +114,12 @@ class Communicator:
     def maxima(self, values: Any) -> NDArray[np.float64]:
         """Elementwise maximum. NaN counts as infinity, because MPI's maximum may drop it."""
         array = np.array(values, dtype=np.float64, ndmin=1)
-        array[np.isnan(array)] = np.inf
-        return self._reduce(array, "MAX")
+        np.fmin(array, np.inf, out=array)
+        return array if self.size == 1 else self._reduce(array, "MAX")
 
     def max(self, value: float | np.generic) -> float:
+        if self.size == 1:
+            return float(value) if value == value else math.inf
         return float(self.maxima(value)[0])
 
     def broadcast(self, value: T, root: int = 0) -> T:
@@ -149,9 +158,12 @@ class Communicator:
         ends = np.cumsum(lengths)
         return [pickle.loads(joined[end - size : end]) for size, end in zip(lengths, ends, strict=True) if size]
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """Run code that does not communicate; if it fails on any rank, raise that error on all."""
+        return _BY_ITSELF if self.size == 1 else self._sharing_errors()
+
+    @contextmanager
+    def _sharing_errors(self) -> Iterator[None]:
         failure: Exception | None = None
         try:
             yield
@@ -162,7 +174,7 @@ class Communicator:
             return
         shared = self.broadcast(_portable(failure) if self.rank == first else None, first)
         error = cast("Exception", failure if self.rank == first else shared)
-        if self.size > 1 and not isinstance(error, InputError):
+        if not isinstance(error, InputError):
             error.add_note(f"{_FAILED_RANK}{first}")
         raise error
 
@@ -185,7 +197,12 @@ def _alone() -> Communicator:
 
 @cache
 def _attribute_key() -> int:
-    return int(load_mpi().Comm.Create_keyval(delete_fn=lambda _comm, _key, ours: ours.handle.free()))
+    return int(load_mpi().Comm.Create_keyval(delete_fn=lambda _comm, _key, ours: _free(ours)))
+
+
+def _free(comm: Communicator) -> None:
+    comm.kept.clear()
+    comm.handle.free()
 
 
 def _wait_politely(requests: list[Any]) -> None:

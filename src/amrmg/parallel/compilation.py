@@ -11,9 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from amrmg.kernels import (
-    compiled,
-)
+from amrmg.kernels import compiled
 from amrmg.kernels.cache import machine
 from amrmg.parallel.communicator import Communicator
 
@@ -23,13 +21,16 @@ _MOST_COMPILERS = 4
 
 def load_kernels(comm: Communicator, groups: Iterable[str], precisions: Iterable[Any] = (np.float64,)) -> float:
     """Collective. Returns the seconds that it took."""
-    started = perf_counter()
-    variants = compiled.variants(groups, precisions)
+    started, key = perf_counter(), ("kernels", tuple(groups), tuple(precisions))
+    if key in comm.kept:
+        return 0.0
+    variants = compiled.variants(*key[1:])
     if comm.max(not all(variant.is_loaded for variant in variants)):
         code = _shared_code(comm, variants) if comm.size > 1 else {}
         with comm.together():
             for number, variant in enumerate(variants):
                 variant.load(code.get(number))
+    comm.kept[key] = True
     return perf_counter() - started
 
 

@@ -5,16 +5,16 @@ from __future__ import annotations
 import threading
 import weakref
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from amrmg.kernels.compiled import Indices, Reals, Table
 from amrmg.kernels.regions import copy_regions
 from amrmg.kernels.simd import padded
 from amrmg.kernels.tables import ADDS, COUNT, SOURCE, TARGET
 from amrmg.parallel.communicator import Communicator, load_mpi
+from amrmg.parallel.program import perform, perform_shared
 
 Message = tuple[int, int, int]  # peer, and start and stop in the buffer
 
@@ -45,21 +45,48 @@ def _free(requests: list[Any], owner: int) -> None:
                 _unused_requests.pop().Free()
 
 
+class _Packing(NamedTuple):
+    """Regions with one `side` in the buffer, and the start and length of the message that each is part of."""
+
+    regions: Table
+    side: int
+    messages: Table
+
+    def for_array(self, number: int, count: int) -> Table:
+        """Where each message holds `count` arrays, one after the other."""
+        regions, (starts, lengths) = self.regions.copy(), self.messages.T
+        regions[:, self.side] += (count - 1) * starts + number * lengths
+        return regions
+
+
 class _Channel:
-    """A buffer with persistent requests for its messages."""
+    """A buffer for `count` arrays, with persistent requests for its messages."""
 
-    def __init__(self, comm: Communicator, buffer: NDArray[Any], sends: list[Message], receives: list[Message]) -> None:
+    def __init__(self, plan: CopyPlan, dtype: Any, count: int) -> None:
+        comm, buffer = plan.comm, padded(count * plan.length, dtype)
         self.comm, self.buffer = comm, buffer
-        self.requests = [comm.handle.Recv_init(buffer[start:stop], peer, 0) for peer, start, stop in receives]
-        self.requests += [comm.handle.Send_init(buffer[start:stop], peer, 0) for peer, start, stop in sends]
-        self._messages, self._bytes = len(sends), buffer.itemsize * sum(stop - start for _, start, stop in sends)
+        self._packs, self._unpacks = ([each.for_array(n, count) for n in range(count)] for each in plan.packings)
+        receives, sends = (
+            [(buffer[count * start : count * stop], peer, 0) for peer, start, stop in messages]
+            for messages in (plan.receives, plan.sends)
+        )
+        self._requests = [comm.handle.Recv_init(*each) for each in receives]
+        self._requests += [comm.handle.Send_init(*each) for each in sends]
+        self._messages, self._bytes = len(sends), sum(part.nbytes for part, _, _ in sends)
         self._start_all = load_mpi().Prequest.Startall
-        weakref.finalize(self, _free, self.requests, threading.get_ident())
+        weakref.finalize(self, _free, self._requests, threading.get_ident())
 
-    def start(self) -> None:
-        self._start_all(self.requests)
+    def send(self, sources: list[Reals]) -> None:
+        for regions, source in zip(self._packs, sources, strict=True):
+            copy_regions(regions, source, self.buffer)
+        self._start_all(self._requests)
         self.comm.messages_sent += self._messages
         self.comm.bytes_sent += self._bytes
+
+    def receive(self, targets: list[Reals]) -> None:
+        self.comm.wait(self._requests)
+        for regions, target in zip(self._unpacks, targets, strict=True):
+            copy_regions(regions, self.buffer, target)
 
 
 class CopyPlan:
@@ -72,19 +99,20 @@ class CopyPlan:
         self.sends: list[Message] = []
         self.receives: list[Message] = []
         self._channels: dict[Any, _Channel] = {}
-        self._length = 0
+        self.length = 0  # of the buffer
         direct = sending & receiving
         if not sending.all():
             # Additions to one cell must keep their order whoever sends them, so local ones wait in the buffer too.
             direct &= regions[:, ADDS] == 0
         self._direct = regions[direct]
-        self._pack = self._unpack = regions[:0]
         if not direct.all():
-            starts = np.zeros(len(regions), dtype=np.int64)
-            self._reserve(regions, starts, sending & ~direct, receivers, self.sends)
-            self._reserve(regions, starts, ~sending, senders, self.receives)
-            self._pack = _packed(regions, TARGET, starts)[sending & ~direct]
-            self._unpack = _packed(regions, SOURCE, starts)[receiving & ~direct]
+            places = np.zeros((len(regions), 3), dtype=np.int64)
+            self._reserve(regions, places, sending & ~direct, receivers, self.sends)
+            self._reserve(regions, places, ~sending, senders, self.receives)
+            self.packings = [
+                _Packing(_packed(regions[chosen], side, places[chosen, 0]), side, places[chosen, 1:])
+                for side, chosen in ((TARGET, sending & ~direct), (SOURCE, receiving & ~direct))
+            ]
         self.idle = len(regions) == 0
 
     def stacked(self, count: int, size: int) -> CopyPlan:
@@ -94,35 +122,39 @@ class CopyPlan:
         repeated[:, [SOURCE, TARGET]] += size * np.arange(count).repeat(len(regions))[:, None]
         return CopyPlan(self.comm, repeated, np.tile(senders, count), np.tile(receivers, count))
 
-    def _reserve(self, regions: Table, starts: Indices, chosen: Any, peers: Indices, messages: list[Message]) -> None:
+    def _reserve(self, regions: Table, places: Table, chosen: Any, peers: Indices, messages: list[Message]) -> None:
+        """`places` gets each chosen region's start in the buffer, and the start and length of its message."""
         members = np.flatnonzero(chosen)
         members = members[np.argsort(peers[members], kind="stable")]
-        bounds = self._length + np.concatenate([[0], _sizes(regions[members]).cumsum()])
-        starts[members] = bounds[:-1]
-        ranks, firsts = np.unique(peers[members], return_index=True)
-        edges = bounds[[*firsts, len(members)]].tolist()
-        messages += [(peer, *edges[n : n + 2]) for n, peer in enumerate(ranks.tolist()) if peer != self.comm.rank]
-        self._length = int(bounds[-1])
+        bounds = self.length + np.concatenate([[0], _sizes(regions[members]).cumsum()])
+        ranks, firsts, message = np.unique(peers[members], return_index=True, return_inverse=True)
+        edges = bounds[[*firsts, len(members)]]
+        places[members] = np.column_stack([bounds[:-1], edges[message], np.diff(edges)[message]])
+        listed = zip(ranks.tolist(), edges[:-1].tolist(), edges[1:].tolist(), strict=True)
+        messages += [each for each in listed if each[0] != self.comm.rank]
+        self.length = int(bounds[-1])
 
-    def _open(self, dtype: Any) -> _Channel:
-        channel = self._channels[dtype] = _Channel(self.comm, padded(self._length, dtype), self.sends, self.receives)
-        return channel
+    def _channel(self, arrays: list[Reals]) -> _Channel:
+        key = arrays[0].dtype, len(arrays)
+        if key not in self._channels:
+            self._channels[key] = _Channel(self, *key)
+        return self._channels[key]
+
+    def _send(self, sources: list[Reals]) -> None:
+        self._channel(sources).send(sources)
+
+    def _receive(self, targets: list[Reals]) -> None:
+        self._channel(targets).receive(targets)
 
     def start(self, source: Reals) -> None:
-        if self._length:
-            channel = self._channels.get(source.dtype) or self._open(source.dtype)
-            if len(self._pack):
-                copy_regions(self._pack, source, channel.buffer)
-            channel.start()
+        if self.length:
+            perform_shared(self._send, source)
 
     def finish(self, source: Reals, target: Reals) -> None:
         if len(self._direct):
-            copy_regions(self._direct, source, target)
-        if self._length:
-            channel = self._channels[source.dtype]
-            self.comm.wait(channel.requests)
-            if len(self._unpack):
-                copy_regions(self._unpack, channel.buffer, target)
+            perform(copy_regions, self._direct, source, target)
+        if self.length:
+            perform_shared(self._receive, target)
 
     def run(self, source: Reals, target: Reals) -> None:
         self.start(source)
@@ -144,7 +176,7 @@ class Snapshot:
         self._values = padded(int(sizes.sum()), np.float64)
 
     def take(self, array: Reals) -> None:
-        copy_regions(self._take, array, self._values)
+        perform(copy_regions, self._take, array, self._values)
 
     def restore(self, array: Reals) -> None:
-        copy_regions(self._restore, self._values, array)
+        perform(copy_regions, self._restore, self._values, array)

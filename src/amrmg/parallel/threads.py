@@ -7,12 +7,22 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
+from amrmg.parallel.program import perform
+
 T = TypeVar("T")
 
 
 @cache
 def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="amrmg")
+
+
+def perform_shares(kernel: Callable[..., object], shares: Sequence[Any], *arguments: Any) -> None:
+    """`run_shares` in a form that a program can record."""
+    if len(shares) == 1:
+        perform(kernel, shares[0], *arguments)
+    elif shares:
+        perform(run_shares, kernel, shares, *arguments)
 
 
 def run_shares(kernel: Callable[..., T], shares: Sequence[Any], *arguments: Any) -> list[T]:

@@ -49,7 +49,10 @@ class Cycling(Iteration[Judge]):
     def vectors(self) -> Vectors: ...
 
     def accelerated_cycle(self, judge: Judge) -> Change:
-        change = self.take_cycle()
+        return self.accelerate(judge, self.take_cycle())
+
+    def accelerate(self, judge: Judge, change: Change) -> Change:
+        """Follows a cycle."""
         judge.cycles += 1
         is_wanted = self._krylov == "gmres" or (self._krylov == "auto" and is_slow(judge.streak))
         if self._accelerator is None and is_wanted:
@@ -60,7 +63,10 @@ class Cycling(Iteration[Judge]):
 
     def advance(self, judge: Judge) -> None:
         change = self.accelerated_cycle(judge)
-        judge.record(self.residual(), change)
+        self.conclude(judge, self.residual(), change)
+
+    def conclude(self, judge: Judge, norms: Doubles, change: Change) -> None:
+        judge.record(norms, change)
         if not judge.status and has_stalled(judge.streak):
             judge.give_up("the residual has stopped falling")
 

@@ -25,7 +25,7 @@ from amrmg.multigrid.multigrid import Multigrid
 from amrmg.multigrid.patch_multigrid import HeldTraits, PatchMultigrid, method_for_patches
 from amrmg.multigrid.reuse import has_same_walls, still_serves
 from amrmg.multigrid.traits import examine
-from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.operators.composite import CompositeOperator, composite_residual, kernel_groups
 from amrmg.operators.fluxes import write_fluxes
 from amrmg.operators.fourth_order.point_values import UnsuitedError
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS, FourthOrder
@@ -69,7 +69,7 @@ class LinearEngine:
         self.mesh, self._terms, self._options = mesh, terms, options
         comm = mesh.comm
         require_memory(comm, int(bytes_per_rank(terms, mesh)[comm.rank]), mesh.cells)
-        self._compiling = load_kernels(comm, ["core", KERNELS] if options.is_fourth_order else ["core"])
+        self._compiling = load_kernels(comm, [*kernel_groups([terms]), *[KERNELS] * options.is_fourth_order])
         storage = storage_of(mesh, 2 if terms.velocity else 1)
         if levels is not None:
             options.require_second_order("levels")
@@ -139,6 +139,7 @@ class LinearEngine:
 
     def _update(self, terms: Terms, *, data_only: bool) -> None:
         old, self._terms = self._terms, terms
+        self._compiling += load_kernels(self.mesh.comm, kernel_groups([terms]))
         if data_only and has_same_walls(old, terms):
             data = [terms.source, terms.initial, *(wall.equals for wall in terms.walls.values())]
             self._take_fields(set().union(*(term.needs for term in data if term)))
@@ -155,7 +156,10 @@ class LinearEngine:
                 self._build(method)
         formula = terms.source.form
         follows_diffusion = not data_only and jump_sets(terms.source)  # a cut cell's share may go to a neighbour
-        if formula is self._source.formula and formula.variables <= set(terms.scope.axes) and not follows_diffusion:
+        is_current = formula is self._source.formula and formula.variables <= set(terms.scope.axes)
+        # A caller who gave a source will do so again, and a number cannot turn out to be impossible later.
+        can_wait = self._source.formula is None and formula.constant is not None
+        if (is_current and not follows_diffusion) or can_wait:
             with self.mesh.comm.together():
                 for level in self.operator.levels:
                     level.sides.set_wall_data(terms.walls)
@@ -327,7 +331,8 @@ class LinearEngine:
                 self._source.removed_mean += balance.shift_source()
         with np.errstate(all="ignore"):
             cycles, noise = LinearCycles(multigrid, self.fourth), balance.noise if is_singular else 0.0
-            outcome = cycles.solve(from_zero=from_zero, monitor=monitor, reduction=reduction, noise=noise)
+            outcome = cycles.start(from_zero=from_zero, monitor=monitor, reduction=reduction, noise=noise)
+            cycles.run(outcome)
             explanation = cycles.explain(outcome) if outcome.has_failed else ""
             arrays = [level.u for level in operator.levels]
             if is_singular:

@@ -9,13 +9,14 @@ import numpy as np
 
 from amrmg.fields.activity import Mask, fill_inactive
 from amrmg.fields.reductions import largest_magnitude, worst_place
-from amrmg.kernels.compiled import Doubles, Reals
+from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.kernels.vectors import largest_step
+from amrmg.multigrid.level import Correction
 from amrmg.multigrid.multigrid import Multigrid
-from amrmg.operators.composite import composite_residual
+from amrmg.operators.composite import CompositeResidual, composite_residual
 from amrmg.operators.fourth_order.residual import FourthOrder
-from amrmg.operators.level import LevelOperator
+from amrmg.parallel.program import Program, perform, perform_shared
 from amrmg.solvers.iteration import Cycling
 from amrmg.solvers.krylov import CellVectors
 from amrmg.solvers.offsets import Extremes, extremes, wall_offset
@@ -36,6 +37,10 @@ def scale_for(norm: float) -> float:
     return math.ldexp(1.0, min(max(-math.frexp(norm)[1], -1000), 1000))
 
 
+def _is_off_scale(norm: float, scale: float) -> bool:
+    return 0 < norm < math.inf and not 1 / _SCALE_SLACK < norm * scale < _SCALE_SLACK
+
+
 class LinearCycles(Cycling[StoppingRule]):
     """The levels hold `scale` times the residual, whose max norm is `norm`."""
 
@@ -45,40 +50,75 @@ class LinearCycles(Cycling[StoppingRule]):
         self.levels, self.comm = multigrid.operator.levels, multigrid.operator.comm
         self.scale = self.norm = self._reference = 1.0
         self.dropped_mean = 0.0  # with flow, a singular problem's imbalance is the mean of its last residual
+        self._residuals, self._found = [level.r for level in multigrid.levels], 0.0
+        self._composite = CompositeResidual(self.levels, self._residuals, self.profile)
 
-    def _evaluate(self, levels: Sequence[LevelOperator], out: Sequence[Reals]) -> float:
-        if self.fourth is None or levels is not self.levels:  # full multigrid's own stages stay second order
-            return composite_residual(levels, out, self.scale, self.profile)
-        with self.profile.section("all", "fourth order"):
-            return self.fourth.linear_residual(out, self.scale)
-
-    def _scaled_residual(self, levels: Sequence[LevelOperator], out: Sequence[Reals], expected: float) -> float:
-        """Leave the scaled residual in `out`, and return its max norm."""
+    def _residual_program(self, expected: float) -> Program:
+        """It leaves `scale` times the residual in the cycle's levels, and its max norm in `_found`."""
         self.scale = scale_for(expected)
-        local = self._evaluate(levels, out)
+        self._composite.rescale(self.scale)
+        return Program.of(self._evaluate)
+
+    def _evaluate(self) -> None:
+        if self.fourth:
+            perform(self._evaluate_at_fourth_order, self.fourth)
+        else:
+            self._composite.program().run()
         with self.profile.section("all", "norm"):
-            norm = self.comm.max(local)
-        if 0 < norm < math.inf and not 1 / _SCALE_SLACK < norm * self.scale < _SCALE_SLACK:
-            self.scale = scale_for(norm)
-            self._evaluate(levels, out)
+            perform_shared(LinearCycles._reduce_norms, self)
+
+    def _evaluate_at_fourth_order(self, fourth: FourthOrder) -> None:
+        with self.profile.section("all", "fourth order"):
+            self._found = fourth.linear_residual(self._residuals, self.scale)
+
+    @staticmethod
+    def _reduce_norms(members: list[LinearCycles]) -> None:
+        own = [each._found if each.fourth else each._composite.largest for each in members]
+        for each, norm in zip(members, members[0].comm.maxima(own).tolist(), strict=True):
+            each._found = norm
+
+    def _settled_norm(self) -> float:
+        """Follows a residual's program."""
+        operator, norm = self.multigrid.operator, self._found
+        if _is_off_scale(norm, self.scale):
+            self._residual_program(norm).run()
+        if self.multigrid.method.traits.singular and (self.levels[0].convection or self.fourth) and norm < math.inf:
+            self.dropped_mean = subtract_mean(operator, self._residuals) / self.scale
+            if self.fourth:
+                for level, array in zip(self.levels, self._residuals, strict=True):
+                    array *= level.storage.flags == UNCOVERED  # the test for round-off reads covered cells too
+            return largest_magnitude(operator.storage.levels, self._residuals) / self.scale
         return norm
 
     def composite_norm(self, expected: float = 1.0) -> float:
-        operator, residuals = self.multigrid.operator, [level.r for level in self.multigrid.levels]
-        norm = self._scaled_residual(self.levels, residuals, expected)
-        if self.multigrid.method.traits.singular and (self.levels[0].convection or self.fourth) and norm < math.inf:
-            self.dropped_mean = subtract_mean(operator, residuals) / self.scale
-            if self.fourth:
-                for level, array in zip(self.levels, residuals, strict=True):
-                    array *= level.storage.flags == UNCOVERED  # the test for round-off reads covered cells too
-            return largest_magnitude(operator.storage.levels, residuals) / self.scale
-        return norm
+        self._residual_program(expected).run()
+        return self._settled_norm()
 
-    def residual(self) -> Doubles:
+    def _stage_residual(self, levels: Sequence[Correction]) -> None:
+        """On the grids that full multigrid has reached. It is of second order."""
+        operators, out = [level.operator for level in levels], [level.r for level in levels]
+        self.scale = scale_for(self._reference)
+        norm = self.comm.max(composite_residual(operators, out, self.scale, self.profile))
+        if _is_off_scale(norm, self.scale):
+            self.scale = scale_for(norm)
+            composite_residual(operators, out, self.scale, self.profile)
+
+    def residual_program(self) -> Program:
+        """For the present iterate. `norms` must follow it."""
         if self.norm > _FAR_OFF * self._reference:
             self.multigrid.operator.storage.average_down([level.u for level in self.levels])
-        self.norm = self.composite_norm(self.norm)
+        return self._residual_program(self.norm)
+
+    def norms(self) -> Doubles:
+        self.norm = self._settled_norm()
         return np.array([self.norm])
+
+    def residual(self) -> Doubles:
+        self.residual_program().run()
+        return self.norms()
+
+    def stop_sharing_scratch(self) -> None:
+        self._composite.stop_sharing_scratch()
 
     def vectors(self) -> CellVectors:
         return CellVectors(self.levels)
@@ -100,22 +140,25 @@ class LinearCycles(Cycling[StoppingRule]):
             return extremes([self.levels[0].layout], [self.levels[0].u]).middle
         return offset or 0.0
 
-    def visit(self, top: int | None = None) -> Change:
-        """One cycle from step `top`, or from the finest, on the residual at hand. The solution stays as it is."""
-        multigrid = self.multigrid
-        multigrid.cycle.visit(len(multigrid.cycle.steps) - 1 if top is None else top)
-        return Change([[level.e for level in multigrid.levels]], 1 / self.scale / multigrid.unit)
+    def _change(self) -> Change:
+        return Change([[level.e for level in self.multigrid.levels]], 1 / self.scale / self.multigrid.unit)
 
-    def _correct(self, top: int) -> Change:
-        multigrid, change = self.multigrid, self.visit(top)
-        for step in multigrid.cycle.steps[min(top, multigrid.base) : top + 1]:
-            level = step.link.fine
+    def visit(self) -> Change:
+        """One cycle on the residual at hand. The solution stays as it is."""
+        self.multigrid.cycle.program().run()
+        return self._change()
+
+    def add_correction(self, levels: Sequence[Correction] = ()) -> Change:
+        """Follows a cycle, by default on all levels."""
+        change = self._change()
+        for level in levels or self.multigrid.levels:
             with self.profile.section(level.name, "update"):
                 level.operator.add(level.e, change.factor)
         return change
 
     def take_cycle(self) -> Change:
-        return self._correct(len(self.multigrid.cycle.steps) - 1)
+        self.multigrid.cycle.program().run()
+        return self.add_correction()
 
     def _full_multigrid(self, offset: float) -> Change:
         """Solve on the coarsest grid, then on each finer one interpolate and run one cycle."""
@@ -124,19 +167,20 @@ class LinearCycles(Cycling[StoppingRule]):
             with self.profile.section(step.link.fine.name, "interpolate"):
                 step.link.transfer.restrict(step.link.fine.operator.source, step.link.coarse.operator.source)
         coarsest.operator.u.fill(offset)
-        self._scaled_residual([coarsest.operator], [coarsest.r], self._reference)
+        self._stage_residual([coarsest])
         multigrid.bottom.solve()
         coarsest.operator.add(coarsest.e, 1 / self.scale / multigrid.unit)
         for top, step in enumerate(steps):
             with self.profile.section(step.link.fine.name, "interpolate"):
                 step.link.transfer.interpolate(step.link.coarse.operator.u, step.link.fine.operator.u)
             levels = [each.link.fine for each in steps[min(top, multigrid.base) : top + 1]]
-            self._scaled_residual([level.operator for level in levels], [level.r for level in levels], self._reference)
-            change = self._correct(top)
+            self._stage_residual(levels)
+            multigrid.cycle.program(top).run()
+            change = self.add_correction(levels)
         return change
 
-    def solve(self, *, from_zero: bool, monitor: Monitor | None, reduction: float | None, noise: float) -> StoppingRule:
-        """Improve u, which must be zero if `from_zero` says so."""
+    def start(self, *, from_zero: bool, monitor: Monitor | None, reduction: float | None, noise: float) -> StoppingRule:
+        """All that precedes the plain cycles. u must be zero if `from_zero` says so."""
         method, offset = self.multigrid.method, self._offset(from_zero)
         if from_zero and offset:
             self._fill(offset)
@@ -153,7 +197,6 @@ class LinearCycles(Cycling[StoppingRule]):
             change = self._full_multigrid(offset)
             rule.cycles += 1
             rule.record(self.residual(), change)
-        self.run(rule)
         return rule
 
     def explain(self, rule: StoppingRule) -> str:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from amrmg.fields.chunks import box_chunks
 from amrmg.fields.layout import Layout
+from amrmg.fields.reductions import widen
 from amrmg.kernels.compiled import Reals
 from amrmg.operators.level import LevelOperator
 
@@ -33,15 +33,17 @@ class Extremes(NamedTuple):
         return np.maximum(-self.least, self.most)
 
 
-def extremes(layouts: Sequence[Layout], arrays: Sequence[Reals]) -> Extremes:
+def extremes_of_each(layouts: Sequence[Layout], fields: Sequence[Sequence[Reals]]) -> list[Extremes]:
     """Over all cells of these levels, covered or not. Collective."""
-    least, most = np.inf, -np.inf
-    for layout, array in zip(layouts, arrays, strict=True):
-        for chunk in box_chunks(layout):
-            values = chunk.read(array)
-            least, most = np.minimum(least, values.min()), np.maximum(most, values.max())
-    found = layouts[0].comm.maxima([-least, most])
-    return Extremes(-float(found[0]), float(found[1]))
+    bounds = np.full((len(fields), 2), -np.inf)
+    for own, arrays in zip(bounds, fields, strict=True):
+        for layout, array in zip(layouts, arrays, strict=False):
+            widen(own, layout, array)
+    return [Extremes(-lowest, most) for lowest, most in layouts[0].comm.maxima(bounds).tolist()]
+
+
+def extremes(layouts: Sequence[Layout], arrays: Sequence[Reals]) -> Extremes:
+    return extremes_of_each(layouts, [arrays])[0]
 
 
 def wall_offset(level: LevelOperator, skipped_sides: Collection[int] = ()) -> float | None:

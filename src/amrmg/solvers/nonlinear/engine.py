@@ -22,7 +22,7 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
 from amrmg.multigrid.reuse import has_same_structure
-from amrmg.operators.composite import CompositeOperator, field_arrays
+from amrmg.operators.composite import CompositeOperator, field_arrays, kernel_groups
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS
 from amrmg.operators.holes.system import SystemHoles
 from amrmg.operators.stored_heat import needs_weighing, weigh_by_capacity
@@ -65,13 +65,12 @@ class SystemEngine:
         require_memory(mesh.comm, int(system_bytes_per_rank(system.equations, mesh)[mesh.comm.rank]), mesh.cells)
         self.uses_fas = options.nonlinear.startswith("fas")
         needed = {
-            "core": True,
             "convection": system.ghosts > 1,
             "interpolate": self.uses_fas,
             KERNELS: system.fourth_order,
         }
         assert system.fourth_order == options.is_fourth_order
-        self._compiling = load_kernels(mesh.comm, [group for group in needed if needed[group]])
+        self._compiling = load_kernels(mesh.comm, [*kernel_groups(system.equations), *filter(needed.get, needed)])
         self.storage = storage_of(mesh, system.ghosts)
         composites = [CompositeOperator(self.storage, options.threads) for _ in system.names]
         self.jacobian = Jacobian(SystemOperator(system, composites, self.profile), options)

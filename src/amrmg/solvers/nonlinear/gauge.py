@@ -11,7 +11,7 @@ from amrmg.fields.activity import Mask
 from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.solvers.nonlinear.jacobian import Jacobian
-from amrmg.solvers.offsets import Extremes, extremes, wall_offset
+from amrmg.solvers.offsets import Extremes, extremes_of_each, wall_offset
 from amrmg.solvers.record import Change
 from amrmg.solvers.stopping import Gauge, Yardstick
 
@@ -24,7 +24,7 @@ class SystemGauge(Gauge):
         self.comm = jacobian.state.comm
 
     def extremes(self, values: State, levels: int | None = None) -> list[Extremes]:
-        return [extremes(self.state.storage.layouts[:levels], arrays[:levels]) for arrays in values]
+        return extremes_of_each(self.state.storage.layouts[:levels], values)
 
     def solution(self, levels: int | None) -> list[Extremes]:
         return self.extremes(self.state.u, levels)

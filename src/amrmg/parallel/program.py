@@ -1,0 +1,91 @@
+"""Work that is written down once and replayed, such as a cycle: a flat list of calls, with no Python between them.
+
+Code that may be recorded does all its work through `perform`. Its decisions and arguments are then those of the time
+of recording, so whatever may change later belongs inside a performed function.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+Work = Callable[[], object]
+
+
+class _Call(NamedTuple):
+    function: Callable[..., object]
+    arguments: tuple[Any, ...]
+
+
+class _SharedCall(_Call):
+    """Its one argument is a list, which programs in lockstep join."""
+
+
+class _Recorder(threading.local):
+    calls: list[_Call] | None = None
+
+
+_recorder = _Recorder()
+
+
+def perform(function: Callable[..., object], *arguments: Any) -> None:
+    """Call it now, or add the call to the program that is being recorded."""
+    if _recorder.calls is None:
+        function(*arguments)
+    else:
+        _recorder.calls.append(_Call(function, arguments))
+
+
+def perform_shared(function: Callable[[list[Any]], object], item: Any) -> None:
+    """`function([item])`. In lockstep, the first program's function is called once with the items of all."""
+    if _recorder.calls is None:
+        function([item])
+    else:
+        _recorder.calls.append(_SharedCall(function, ([item],)))
+
+
+class Program:
+    def __init__(self, calls: list[_Call]) -> None:
+        self._calls = calls
+
+    @classmethod
+    def of(cls, work: Work) -> Program:
+        """Record `work`, without doing any of it."""
+        outer, calls = _recorder.calls, list[_Call]()
+        _recorder.calls = calls
+        try:
+            work()
+        finally:
+            _recorder.calls = outer
+        return cls(calls)
+
+    @classmethod
+    def in_lockstep(cls, programs: Sequence[Program]) -> Program:
+        """Independent programs that make the same exchanges in the same order, with one message for all of them."""
+        if len(programs) == 1:
+            return programs[0]
+        calls: list[_Call] = []
+        for stretches in zip(*(program._stretches() for program in programs), strict=True):
+            calls += [call for plain, _ in stretches for call in plain]
+            if shared := [call for _, call in stretches if call]:
+                calls.append(_SharedCall(shared[0].function, ([item for call in shared for item in call[1][0]],)))
+        return cls(calls)
+
+    def _stretches(self) -> list[tuple[list[_Call], _Call | None]]:
+        """Runs of plain calls, each with the shared call that ends it."""
+        cuts = [number for number, call in enumerate(self._calls) if isinstance(call, _SharedCall)]
+        starts = [0, *(cut + 1 for cut in cuts)]
+        ended = [(self._calls[start:cut], self._calls[cut]) for start, cut in zip(starts, cuts, strict=False)]
+        return [*ended, (self._calls[starts[-1] :], None)]
+
+    def run(self) -> None:
+        if _recorder.calls is not None:
+            _recorder.calls += self._calls
+            return
+        for function, arguments in self._calls:
+            function(*arguments)
+
+
+def perform_in_lockstep(works: Sequence[Work]) -> None:
+    Program.in_lockstep([Program.of(work) for work in works]).run()
