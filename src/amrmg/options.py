@@ -112,11 +112,8 @@ class Options:
 
     def asks_to_stop(self, comm: Communicator) -> bool:
         """Whether `stop` returns true on any rank. Collective."""
-        if self.stop is None:
-            return False
-        with comm.together():
-            wanted = bool(self.stop())
-        return bool(comm.max(wanted))
+        stop = self.stop
+        return stop is not None and bool(comm.max_together(lambda: bool(stop())))
 
 
 def checked_options(given: dict[str, Any]) -> Options:

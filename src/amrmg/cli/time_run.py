@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from amrmg.cli.console import say
 from amrmg.cli.outputs import Outputs
@@ -54,17 +54,17 @@ class _Run:
         self.log = StepLog(outputs.directory / HISTORY, first, stepper.mesh.comm, resumed=bool(outputs.resumption))
         self.logged_time, self.has_stepped = stepper.time, False
 
-    def record(self, at: float, integrals: Mapping[str, float]) -> None:
+    def record(self, at: float, integrals: Callable[[], Mapping[str, float]]) -> None:
         self.logged_time = at
         self.outputs.begin()
         if self.outputs.formats:
-            self.log.add(_row(self.stepper, at, integrals))
+            self.log.add(_row(self.stepper, at, integrals()))
 
     def _after_step(self, stepper: Stepper) -> None:
         self.has_stepped = True
         self.outputs.begin()
         if stepper.time <= self.interval.end + _SLACK * stepper.step_size:
-            self.record(stepper.time, stepper.integrals())
+            self.record(stepper.time, stepper.integrals)
         self.bar.show(stepper)
 
     def advance(self, until: float) -> Result:
@@ -94,5 +94,5 @@ def run_in_time(stepper: Stepper, interval: Time, every: float | None, outputs: 
         run.write_snapshots(every)
     result = run.advance(interval.end)
     if run.logged_time < interval.end - _SLACK * stepper.step_size:
-        run.record(interval.end, {name: field.integral() for name, field in result.fields.items()})
+        run.record(interval.end, lambda: {name: field.integral() for name, field in result.fields.items()})
     return result

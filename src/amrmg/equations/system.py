@@ -173,18 +173,40 @@ class System:
             result.append(replace(terms, reaction=reaction if is_uniform else stored, velocity=velocity))
         return result
 
-    @property
+    @cached_property
     def ghosts(self) -> int:
         return 2 if any(terms.velocity for terms in self.linearised_equations) else 1
 
     def transport_follows_scalars(self, number: int) -> bool:
-        terms = self.equations[number]
-        kinds = (term for wall in terms.walls.values() for term in (wall.value, wall.derivative))
-        return any(term.follows_scalars for term in (*terms.diffusion, *terms.velocity, *kinds))
+        return self._transport_follows_scalars[number]
+
+    @cached_property
+    def _transport_follows_scalars(self) -> list[bool]:
+        def follows(terms: Terms) -> bool:
+            kinds = (term for wall in terms.walls.values() for term in (wall.value, wall.derivative))
+            return any(term.follows_scalars for term in (*terms.diffusion, *terms.velocity, *kinds))
+
+        return list(map(follows, self.equations))
+
+    @cached_property
+    def data_follow_scalars(self) -> bool:
+        """Whether anything but the net sources changes with the time or a parameter."""
+        data = [*self.sampled.values(), *(wall.equals for terms in self.equations for wall in terms.walls.values())]
+        return any(self._transport_follows_scalars) or any(term.follows_scalars for term in data)
+
+    @cached_property
+    def is_plain_arithmetic(self) -> bool:
+        """Whether the unknowns enter through net sources alone, which call no function and have no jump."""
+        return self.is_local and all(
+            each.needs == each.form.variables and not each.form.has_jumps for each in self.net_sources
+        )
 
     def jacobian_scalars(self) -> tuple[float, ...]:
         """The present values of all scalars that a linear system's Jacobian depends on."""
-        needs = set().union(*(term.needs for row in self.reactions for term in row))
-        needs = needs.union(*(self.sampled[name].needs for name in needs & self.sampled.keys()))
-        everything = any(map(self.transport_follows_scalars, range(len(self.names))))
-        return tuple(value for name, value in self.scope.scalars.items() if everything or name in needs)
+        everything = any(self._transport_follows_scalars)
+        return tuple(value for name, value in self.scope.scalars.items() if everything or name in self._reactions_need)
+
+    @cached_property
+    def _reactions_need(self) -> set[str]:
+        needs: set[str] = set().union(*(term.needs for row in self.reactions for term in row))
+        return needs.union(*(self.sampled[name].needs for name in needs & self.sampled.keys()))

@@ -90,13 +90,13 @@ class BoxChunk(Chunk):
         self.read(array)[...] = values
 
 
-def box_chunks(layout: Layout, face_axis: int | None = None) -> Iterator[BoxChunk]:
+def box_chunks(layout: Layout, face_axis: int | None = None, cells: int = _BOXED_AT_ONCE) -> Iterator[BoxChunk]:
     for block, ((i, j, k), stop) in enumerate(layout.own_boxes.tolist()):
         if face_axis is not None:
             stop[face_axis] += 1
-        width = min(stop[0] - i, _BOXED_AT_ONCE)
-        height = min(stop[1] - j, _BOXED_AT_ONCE // width)
-        depth = _BOXED_AT_ONCE // (width * height)
+        width = min(stop[0] - i, cells)
+        height = min(stop[1] - j, cells // width)
+        depth = cells // (width * height)
         for z, y, x in product(range(k, stop[2], depth), range(j, stop[1], height), range(i, stop[0], width)):
             ends = min(x + width, stop[0]), min(y + height, stop[1]), min(z + depth, stop[2])
             yield BoxChunk(layout, block, np.array([(x, y, z), ends]), face_axis)

@@ -83,10 +83,10 @@ class Layout:
     def zeros(self, dtype: DTypeLike = np.float64) -> NDArray[Any]:
         return padded(self.size, dtype)
 
-    def components(self, count: int) -> tuple[Floats, list[Floats]]:
+    def components(self, count: int, dtype: DTypeLike = np.float64) -> tuple[NDArray[Any], list[NDArray[Any]]]:
         """One array that holds `count` components end to end, and each of them as an array of this layout."""
-        whole = padded(count * self.size, np.float64)
-        return whole, np.split(whole, count)
+        whole = padded(count * self.size, dtype)
+        return whole, list(whole.reshape(count, -1))
 
     def local(self, block: Indices) -> Indices:
         """The rows of `blocks` for these numbers among all blocks."""

@@ -30,6 +30,7 @@ SUFFIX = ".kernel"
 
 _KERNELS = Path(__file__).parent
 _CHECKSUM_BYTES = 32
+_GENERATED = "formula"
 _IMPORT = re.compile(rb"^from amrmg\.kernels(?:\.(\w+) import| import (\([^)]*|.*))", re.MULTILINE)
 
 
@@ -85,13 +86,8 @@ class KernelCache(NullCache):  # type: ignore[misc]
         return f"{self.name}.{_source_digest(self._source)}.{_digest((machine(), str(signature)))}{SUFFIX}"
 
     def find(self, signature: Signature) -> bytes | None:
-        if signature not in self.code:
-            for directory in directories():
-                with suppress(OSError):
-                    content = (directory / self._file_name(signature)).read_bytes()
-                    if hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
-                        self.code[signature] = content[_CHECKSUM_BYTES:]
-                        break
+        if signature not in self.code and (code := read(self._file_name(signature))) is not None:
+            self.code[signature] = code
         return self.code.get(signature)
 
     def load_overload(self, sig: Signature, target_context: Any) -> Any:
@@ -103,11 +99,9 @@ class KernelCache(NullCache):  # type: ignore[misc]
         if cres.library.has_dynamic_globals:  # addresses that hold only in this process
             return
         self.code[tuple(sig)] = code = serialize.dumps(cres._reduce())
-        for directory in directories():
+        if directory := _write_anywhere(self._file_name(tuple(sig)), code):
             with suppress(OSError):
-                _write(directory / self._file_name(tuple(sig)), hashlib.sha256(code).digest() + code)
                 self._drop_outdated(directory)
-                return
 
     def _drop_outdated(self, directory: Path) -> None:
         """Only beside the source: any other directory may serve several versions."""
@@ -115,6 +109,37 @@ class KernelCache(NullCache):  # type: ignore[misc]
             for path in directory.glob(f"{self.name}.*{SUFFIX}"):
                 if _source_digest(self._source) not in path.name:
                     path.unlink(missing_ok=True)
+
+
+def read(name: str) -> bytes | None:
+    for directory in directories():
+        with suppress(OSError):
+            content = (directory / name).read_bytes()
+            if hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
+                return content[_CHECKSUM_BYTES:]
+    return None
+
+
+def generated_name(generator: Path, description: object) -> str:
+    """For the code that this source file makes from a description."""
+    content = hashlib.sha256(repr((_source_digest(generator), machine(), description)).encode()).hexdigest()
+    return f"{_GENERATED}.{content[:32]}{SUFFIX}"
+
+
+def write_generated(name: str, code: bytes, most: int) -> None:
+    """There is no end to formulas, so only the `most` recent are kept."""
+    if directory := _write_anywhere(name, code):
+        with suppress(OSError):
+            for path in sorted(directory.glob(f"{_GENERATED}.*{SUFFIX}"), key=os.path.getmtime)[:-most]:
+                path.unlink(missing_ok=True)
+
+
+def _write_anywhere(name: str, code: bytes) -> Path | None:
+    for directory in directories():
+        with suppress(OSError):
+            _write(directory / name, hashlib.sha256(code).digest() + code)
+            return directory
+    return None
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -21,9 +21,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A kernel's annotations are its compiled signature. `Reals` is float32 or float64, the same throughout one call.
 Reals: TypeAlias = NDArray[Any]
+RealTable: TypeAlias = NDArray[Any]
 Doubles: TypeAlias = NDArray[np.float64]
 DoubleTable: TypeAlias = NDArray[np.float64]
 AxisDoubles: TypeAlias = tuple[Doubles, Doubles, Doubles]
+FiveDoubles: TypeAlias = tuple[Doubles, ...]
 Indices: TypeAlias = NDArray[np.int64]
 Table: TypeAlias = NDArray[np.int64]
 Bytes: TypeAlias = NDArray[np.uint8]
@@ -32,6 +34,7 @@ _TYPES = {
     "Doubles": types.float64[::1],
     "DoubleTable": types.float64[:, ::1],
     "AxisDoubles": types.UniTuple(types.float64[::1], 3),
+    "FiveDoubles": types.UniTuple(types.float64[::1], 5),
     "Indices": types.int64[::1],
     "Table": types.int64[:, ::1],
     "Bytes": types.uint8[::1],
@@ -119,6 +122,6 @@ def variants(names: Iterable[str], precisions: Iterable[Any]) -> list[Variant]:
 
 @cache
 def _variant(dispatcher: Any, precision: np.dtype[Any]) -> Variant:
-    known = _TYPES | {"Reals": numba.from_dtype(precision)[::1]}
+    known = _TYPES | {"Reals": numba.from_dtype(precision)[::1], "RealTable": numba.from_dtype(precision)[:, ::1]}
     notes = dispatcher.py_func.__annotations__
     return Variant(dispatcher, tuple(known[note] for argument, note in notes.items() if argument != "return"))

@@ -7,6 +7,7 @@ arrays carry padding at both ends (see `padded`).
 
 from __future__ import annotations
 
+import ctypes
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,22 +21,29 @@ from numpy.typing import DTypeLike, NDArray
 
 LANES = 16
 _LINE_BYTES = 64
+_MARGIN = 2 * LANES
 _INT = ir.IntType(32)
+
+
+def _with_margins(size: int, dtype: DTypeLike) -> tuple[NDArray[Any], int]:
+    """Unset storage, and where in it the array starts."""
+    storage = np.empty(size + 2 * _MARGIN + _LINE_BYTES, dtype)
+    first = ctypes.addressof(ctypes.c_char.from_buffer(storage.data)) + _MARGIN * storage.itemsize
+    return storage, _MARGIN + (-first % _LINE_BYTES) // storage.itemsize
 
 
 def padded(size: int, dtype: DTypeLike) -> NDArray[Any]:
     """Zeros that start on a cache line and may be read two vectors beyond either end."""
-    itemsize = np.dtype(dtype).itemsize
-    margin = 2 * LANES
-    storage = np.empty(size + 2 * margin + _LINE_BYTES // itemsize, dtype)
+    storage, start = _with_margins(size, dtype)
     storage.fill(0)
-    start = margin + (-(storage.ctypes.data + margin * itemsize) % _LINE_BYTES) // itemsize
     return storage[start : start + size]
 
 
 def pad(values: NDArray[Any], dtype: DTypeLike = np.float64) -> NDArray[Any]:
     """A flat, padded copy."""
-    result = padded(values.size, dtype)
+    storage, start = _with_margins(values.size, dtype)
+    storage[:start] = storage[start + values.size :] = 0
+    result = storage[start : start + values.size]
     result[:] = values.ravel()
     return result
 

@@ -4,72 +4,104 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
+from amrmg.fields.reductions import is_uniform
 from amrmg.kernels import coupling as kernels
 from amrmg.kernels.compiled import Doubles, Reals
-from amrmg.kernels.simd import padded
-from amrmg.kernels.sweeps import BLACK, RED
-from amrmg.kernels.tables import OWN
+from amrmg.kernels.simd import LANES, padded
+from amrmg.kernels.sweeps import RED
+from amrmg.kernels.tables import EXTENT, OWN, STAGE
 from amrmg.multigrid.cycle import Step
 from amrmg.multigrid.level import Correction, Stages
 from amrmg.multigrid.smoothers import RedBlack
-from amrmg.parallel.threads import run_shares
+from amrmg.parallel.program import perform, perform_in_lockstep
+from amrmg.parallel.threads import perform_shares, run_shares
 
 _JACOBI_DAMPING = 0.7
 
 
 class CoupledLevel:
-    """Takes over the storage of its members, so that kernels see all unknowns in one array."""
+    """Takes over the storage of its members, so that kernels see all unknowns in one array.
+
+    The members' own reactions become the diagonal of `couplings`.
+    """
 
     def __init__(self, members: Sequence[Correction], couplings: Doubles) -> None:
         self.members, self.couplings = members, couplings
-        first, count = members[0], len(members)
-        self.layout, self.name, self.profile = first.layout, first.name, first.profile
-        (self.e, e_parts), (self.r, r_parts) = self.layout.components(count), self.layout.components(count)
-        self._work, self._work_parts = self.layout.components(2 * count)
+        first, count, dtype = members[0], len(members), members[0].e.dtype
+        self.layout = layout = first.layout
+        self.name, self.profile = first.name, first.profile
+        self.has_diagonal = not first.stencil.has_reaction
+        (self.e, e_parts), (self.r, r_parts) = layout.components(count, dtype), layout.components(count, dtype)
+        self._work, self._work_parts = layout.components(count, dtype)
         lengths = np.array([len(member.stencil.values) for member in members])
-        self._stencils = padded(int(lengths.sum()), np.float64)
+        self._stencils = padded(int(lengths.sum()), dtype)
         starts = lengths.cumsum() - lengths
         for member, e, r, start, length in zip(members, e_parts, r_parts, starts, lengths, strict=True):
             member.e, member.r, member.stencil.values = e, r, self._stencils[start : start + length]
+        self.diagonal = list(couplings.reshape(count * count, -1)[:: count + 1])
+        for member, entry in zip(members, self.diagonal, strict=True):
+            if not is_uniform(member.operator.reaction):
+                entry[:], member.operator.reaction = member.operator.reaction, entry
         self._rows = np.array([member.stencil.rows + start for member, start in zip(members, starts, strict=True)])
         self._widths = np.array([member.stencil.width for member in members])
-        self._inverses = self.layout.components(count * count)[0]
+        self._inverses = padded(count * count * layout.size, dtype)
         self._exchange = first.operator.storage.space.exchange(count)
         self.factors = np.ones(count)
+        self._shares = [tiles.copy() for tiles in first.operator.shares]
+        for thread, tiles in enumerate(self._shares):
+            tiles[:, STAGE] = thread
+        threads, longest = len(self._shares), (int(layout.blocks[:, EXTENT].max(initial=0)) // LANES + 1) * LANES
+        self._row_scratch = padded(threads * count * longest, dtype).reshape(threads, -1)
+        self._matrix_scratch = padded(threads * count * count * LANES, np.float64).reshape(threads, -1)
 
     def factorise(self) -> None:
-        self.factors = np.array([1 / member.unit for member in self.members])
-        tables = self.layout.blocks, self._rows, self._widths
+        self.factors[:] = [1 / member.unit for member in self.members]
+        for member, entry in zip(self.members, self.diagonal, strict=True):
+            if self.has_diagonal and is_uniform(member.operator.reaction):
+                entry.fill(member.operator.reaction[0])
+        tables, matrices = (
+            (self.layout.blocks, self._rows, self._widths),
+            (self.couplings, self.factors, self.has_diagonal),
+        )
         run_shares(
-            kernels.invert_cells,
-            self.members[0].operator.shares,
-            *tables,
-            self._stencils,
-            self.couplings,
-            self.factors,
-            self._inverses,
+            kernels.invert_cells, self._shares, *tables, self._stencils, *matrices, self._matrix_scratch, self._inverses
         )
 
-    def relax(self, omega: float, colour: int) -> None:
-        operator = self.members[0].operator
+    def _share_ghosts(self) -> None:
         with self.profile.section(self.name, "exchange"):
             self._exchange.run(self.e, self.e)
-        tables = self.layout.blocks, self._rows, operator.dimension, self._widths
-        arrays = self._stencils, self._inverses, self.e, self.r, self._work
-        run_shares(kernels.relax_cells, operator.shares, *tables, *arrays, omega, colour)
-        if colour == kernels.EVERY_CELL:
-            cells = np.tile(operator.storage.flags & OWN, len(self.members)) != 0
-            np.copyto(self.e, self._work[len(self.e) :], where=cells)
+
+    def _relax(self, out: Reals, omega: float, colour: int, passes: int) -> None:
+        tables = self.layout.blocks, self._rows, self.members[0].operator.dimension, self._widths
+        arrays = self._stencils, self._inverses, self.e, self.r, self._row_scratch, out
+        perform_shares(kernels.relax_cells, self._shares, *tables, *arrays, omega, colour, passes)
+
+    def sweep_colours(self, omega: float, sweeps: int, *, is_zero: bool) -> None:
+        if self._exchange.idle and len(self._shares) == 1 and not self.profile.enabled:
+            self._relax(self.e, omega, RED, 2 * sweeps)
+            return
+        for done in range(2 * sweeps):
+            if done or not is_zero:
+                self._share_ghosts()
+            self._relax(self.e, omega, (RED + done) % 2, 1)
+
+    def take_jacobi_step(self) -> None:
+        self._share_ghosts()
+        self._relax(self._work, _JACOBI_DAMPING, kernels.EVERY_CELL, 1)
+        np.copyto(
+            self.e, self._work, where=np.tile(self.members[0].operator.storage.flags & OWN, len(self.members)) != 0
+        )
 
     @contextmanager
     def others_held(self) -> Iterator[None]:
-        """For a while, each member's right-hand side includes the present values of the other unknowns."""
-        kernels.subtract_coupled(len(self.members), self.couplings, self.factors, self.e, self.r, self._work)
+        """For a while, each member's right-hand side includes the present reactions that its stencil lacks."""
+        perform(kernels.subtract_coupled, self.couplings, self.factors, self.has_diagonal, self.e, self.r, self._work)
         own = [member.r for member in self.members]
-        for member, shifted in zip(self.members, self._work_parts, strict=False):
+        for member, shifted in zip(self.members, self._work_parts, strict=True):
             member.r = shifted
         yield
         for member, r in zip(self.members, own, strict=True):
@@ -82,7 +114,7 @@ class CoupledLevel:
 
 
 class CoupledStep:
-    """Stands in for both the link and the smoother of a step.
+    """Stands in for both the link and the smoother of a step. The unknowns' transfers share their messages.
 
     Where red-black sweeps suit every unknown, each cell's unknowns are relaxed together. Elsewhere each unknown
     has its own sweep, and a damped Jacobi step on whole cells follows.
@@ -95,33 +127,33 @@ class CoupledStep:
         self._omega = min(omegas) if len(omegas) == len(steps) else None
 
     def send_residual(self) -> None:
-        for step in self.steps:
-            step.link.send_residual()
+        perform_in_lockstep([step.link.send_residual for step in self.steps])
 
     def send_fluxes(self) -> None:
-        for step in self.steps:
-            step.link.send_fluxes()
+        perform_in_lockstep([step.link.send_fluxes for step in self.steps])
 
     def fetch_correction(self) -> None:
+        perform_in_lockstep([step.link.fetch_correction for step in self.steps])
+
+    def _run(self, stages: Stages) -> None:
+        perform_in_lockstep([partial(step.link.run, stages) for step in self.steps])
+
+    def _sweep_in_turn(self) -> None:
         for step in self.steps:
-            step.link.fetch_correction()
+            with self.fine.others_held():
+                step.smoother.smooth(1, (), (), False)
+        self.fine.take_jacobi_step()
 
     def smooth(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
         level = self.fine
         if from_zero:
-            level.e.fill(0)
-        for step in self.steps:
-            step.link.run(before)
-        for _ in range(sweeps):
-            if self._omega is not None:
-                level.relax(self._omega, RED)
-                level.relax(self._omega, BLACK)
-                continue
-            for step in self.steps:
-                with level.others_held():
-                    step.smoother.smooth(1, (), (), False)
-            level.relax(_JACOBI_DAMPING, kernels.EVERY_CELL)
+            perform(level.e.fill, 0)
+        self._run(before)
+        if self._omega is not None:
+            level.sweep_colours(self._omega, sweeps, is_zero=from_zero)
+        else:
+            for _ in range(sweeps):
+                perform(self._sweep_in_turn)
         if after:
             with level.others_held():
-                for step in self.steps:
-                    step.link.run(after)
+                self._run(after)

@@ -48,11 +48,15 @@ class Step:
 
 
 class Cycle:
-    """`steps` run from coarse to fine; `solve_coarsest` deals with the level below the first."""
+    """`steps` run from coarse to fine; `solve_coarsest` deals with the level below the first.
+
+    If `lowest` is the number of a step, a cycle only smooths there and goes no further down.
+    """
 
     def __init__(self, steps: Sequence[Step], solve_coarsest: Callable[[], None]) -> None:
         self.steps, self.solve_coarsest = steps, solve_coarsest
-        self._programs: dict[int, Program] = {}
+        self.lowest = -1
+        self._programs: dict[tuple[int, int], Program] = {}
         for number, step in enumerate(steps):
             if step.twice and number and steps[number - 1].link.interface:
                 links = self._composite_links(number - 1)
@@ -60,18 +64,12 @@ class Cycle:
                     level.layout.zeros(level.e.dtype) for level in (links[0].coarse, *(link.fine for link in links))
                 ]
 
-    def prepare(self) -> None:
-        """Build the schedules now, not in the first cycle."""
-        for step in self.steps:
-            step.smoother.prepare(step.sweeps[0], (), (RESTRICT,), True)
-            step.smoother.prepare(step.sweeps[1], (PROLONG,), (), False)
-
     def program(self, top: int | None = None) -> Program:
         """A visit to step `top`, or to the finest."""
         top = len(self.steps) - 1 if top is None else top
-        if top not in self._programs:
-            self._programs[top] = Program.of(partial(self.visit, top))
-        return self._programs[top]
+        if (top, self.lowest) not in self._programs:
+            self._programs[top, self.lowest] = Program.of(partial(self.visit, top))
+        return self._programs[top, self.lowest]
 
     def visit(self, number: int, from_zero: bool = True) -> None:
         """Improve e on the level of step `number` and on all below it."""
@@ -80,6 +78,10 @@ class Cycle:
             return
         step = self.steps[number]
         level = step.link.fine
+        if number == self.lowest:
+            with level.profile.section(level.name, "smooth"):
+                step.smooth(sum(step.sweeps), (), (), from_zero)
+            return
         with level.profile.section(level.name, "smooth and restrict"):
             step.smooth(step.sweeps[0], (), (RESTRICT,), from_zero)
         step.link.send_residual()
@@ -87,7 +89,7 @@ class Cycle:
             self._visit_composite_twice(number - 1, step.kept)
         else:
             self.visit(number - 1)
-            if number and step.twice:
+            if number > max(self.lowest + 1, 0) and step.twice:
                 self.visit(number - 1, from_zero=False)
             elif number and step.twice_under_islands and step.islands:
                 # Weakly, or else the cycle and its programs would keep each other's arrays alive.

@@ -12,7 +12,7 @@ from amrmg.kernels.compiled import Reals
 from amrmg.kernels.sides import NO_GHOSTS, NOTHING_OUTSIDE, set_ghosts
 from amrmg.kernels.simd import pad
 from amrmg.kernels.sweeps import PROLONG, RED_FROM_ZERO
-from amrmg.multigrid.schedule import Phase, Scheduler
+from amrmg.multigrid.schedule import Scheduler
 from amrmg.operators.interface import Interface
 from amrmg.operators.stencil import Stencil
 from amrmg.parallel.profile import Profile
@@ -38,7 +38,9 @@ class Correction:
         self.settings[[sweeps.DIMENSION, sweeps.WIDTH]] = operator.dimension, self.stencil.width
         self._open_ghosts = operator.sides.table.open_ghosts
 
-    def assemble(self, unit: float) -> None:
+    def assemble(self, unit: float, *, reaction_only: bool = False) -> None:
+        if reaction_only and not self.stencil.has_reaction and unit == self.unit:
+            return
         self.unit = unit
         with self.profile.section(self.name, "assemble"):
             self.stencil.assemble(unit)
@@ -73,9 +75,6 @@ class Sweeper:
             lambda: Scheduler(space, fine.operator.shares, ratio, cell_bytes),
         )
 
-    def prepare(self, stages: Stages) -> list[Phase]:
-        return self._scheduler.phases(stages)
-
     def run(self, stages: Stages, omega: float = 1.0) -> None:
         if not stages:
             return
@@ -85,7 +84,7 @@ class Sweeper:
         arguments = *tables, fine.stencil.values, self._weights, fine.e, fine.r, footprint, omega
         if stages[0] not in (PROLONG, RED_FROM_ZERO):
             fine.share_ghosts(fine.e)
-        for phase in self.prepare(stages):
+        for phase in self._scheduler.phases(stages):
             perform_shares(sweeps.run_stages, phase.before, *arguments)
             exchanges = phase.exchanges and not fine.exchange.idle
             if exchanges:

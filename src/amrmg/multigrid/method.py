@@ -27,6 +27,8 @@ _POINT_LIMIT = 4.1
 _MILD_PECLET = 0.5
 _DOWNSTREAM = ("auto", "symmetric", "ilu")
 _FMG_COST = 3.0
+# Of a cell to its neighbours, over its reaction. A Jacobi sweep then leaves at most two thirds of any error.
+_MOST_COUPLING = 2.0
 _SMOOTH_CONTRAST = 100.0
 # Beyond this condition number, the rounding of a float32 correction shows in the residual.
 _SINGLE_CONDITION = 3e7
@@ -44,6 +46,7 @@ class Method:
     accelerated: bool  # from the start; "auto" also turns to GMRES once plain cycles prove slow
     full_multigrid: bool
     bottom_cells: int
+    may_be_shallow: bool = True  # whether `traits` tell how well the reaction damps smooth errors
     stencils_have_reaction: bool = True  # or else the matrices that join each cell's unknowns have all of it
 
     @classmethod
@@ -94,8 +97,11 @@ class Method:
     @property
     def favours_small_grids(self) -> bool:
         """Whether plain cycles are to reach a tight tolerance, with their sweeps left to the solver."""
-        is_free = self.options.pre_sweeps is None and self.options.post_sweeps is None
-        return self.full_multigrid and is_free
+        return self.full_multigrid and self._are_sweeps_free
+
+    @property
+    def _are_sweeps_free(self) -> bool:
+        return self.options.pre_sweeps is None and self.options.post_sweeps is None
 
     @property
     def kernel_groups(self) -> list[str]:
@@ -110,6 +116,16 @@ class Method:
             "residual": self.marches or self.options.cycle.endswith("W"),
         }
         return [group for group, is_needed in needed.items() if is_needed]
+
+    def needs_no_coarser(self, grid: Grid) -> bool:
+        """Whether the reaction so outweighs the diffusion that red-black sweeps damp every error on this grid."""
+        options, traits = self.options, self.traits
+        is_free = options.cycle == options.smoother == "auto" and self._are_sweeps_free and not options.omega
+        is_correction = not options.nonlinear.startswith("fas") and not options.tau_extrapolation
+        if not (self.may_be_shallow and is_free and is_correction and traits.reaction[0] > 0):
+            return False
+        coupling = (2 * traits.diffusion[:, 1] / grid.spacing[: grid.dimension] ** 2).sum()
+        return bool(coupling <= _MOST_COUPLING * traits.reaction[0]) and not (self.marches or self.accelerated)
 
     def follows_flow(self, grid: Grid) -> bool:
         """Whether this grid is relaxed downstream, which lets its stencil have convection to second order."""

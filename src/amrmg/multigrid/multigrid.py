@@ -97,6 +97,7 @@ class Multigrid:
         self.cycle = Cycle(steps, self.bottom.solve)
         self.unit = 1.0
         self._is_assembled = False
+        self._lowest_for: tuple[Method | None, int] = None, -1
 
     def set_wall_data(self) -> None:
         """Full multigrid solves the problem itself, not a correction, on the grids below level 0."""
@@ -127,9 +128,29 @@ class Multigrid:
         if not self._is_assembled:
             self.assemble()
 
-    def assemble(self, *, reaction_only: bool = False) -> None:
-        """Compute all coarse operators, stencils and factors from the coefficients, of which few may have changed."""
-        links = [step.link for step in reversed(self.cycle.steps[self.base + 1 :])] + self._derived
+    def lowest_step(self) -> int:
+        """The finest up to level 0 that needs no coarser grid, or -1."""
+        if self._lowest_for[0] is not self.method:
+            steps = reversed(list(enumerate(self.cycle.steps[: self.base + 1])))
+            found = next((n for n, step in steps if self.method.needs_no_coarser(step.link.fine.layout.grid)), -1)
+            self._lowest_for = self.method, found
+        return self._lowest_for[1]
+
+    def prepare(self) -> None:
+        """Build the schedules now, not in the first cycle."""
+        self.cycle.lowest = self.lowest_step()
+        self.cycle.program()
+
+    def assemble(self, *, reaction_only: bool = False, lowest: int | None = None) -> None:
+        """Compute all coarse operators, stencils and factors from the coefficients, of which few may have changed.
+
+        Cycles then go down to step `lowest`, by default to the `lowest_step`.
+        """
+        lowest = self.lowest_step() if lowest is None else lowest
+        reaction_only, self.cycle.lowest = reaction_only and lowest >= self.cycle.lowest, lowest
+        unused = [step.link for step in self.cycle.steps[: lowest + 1]]
+        links = [step.link for step in reversed(self.cycle.steps[self.base + 1 :])]
+        links += [link for link in self._derived if link not in unused]
         diagonal = self.method.traits.largest_diagonal(self.levels[-1].layout.grid)
         self.unit = math.ldexp(1.0, min(math.frexp(diagonal)[1], 1023))
         self._assemble(self.levels[-1], links, reaction_only)
@@ -155,7 +176,7 @@ class Multigrid:
                 if not reaction_only:
                     link.coarse.operator.close()
         for level in levels:
-            level.assemble(self.unit)
+            level.assemble(self.unit, reaction_only=reaction_only)
         with self.profile.section("all", "factorise"):
             stale = [] if reaction_only else [islands for islands in self._islands if islands.level in levels]
             may_exist = bool(stale) and has_jumps(self.operator.levels)
@@ -317,7 +338,7 @@ class Multigrid:
         self._smoothers.append(smoother)
         return smoother, sweeps
 
-    def describe(self) -> str:
+    def describe(self, lowest: int | None = None) -> str:
         method, steps = self.method, self.cycle.steps
         shape = method.options.cycle if method.options.cycle not in ("auto", "FMG") else "V"
         ratios = [step.link.transfer.ratio[: len(self.axes)] for step in steps[: self.base + 1]]
@@ -325,7 +346,9 @@ class Multigrid:
         semi = any(
             ratio.max() > 1 and ((ratio == 1) & (shape > 1)).any() for ratio, shape in zip(ratios, shapes, strict=True)
         )
-        bottom = " x ".join(map(str, self.coarsest.layout.grid.shape[: len(self.axes)]))
+        lowest = self.lowest_step() if lowest is None else lowest
+        last, end = (self.coarsest, "a direct solve") if lowest < 0 else (steps[lowest].link.fine, "sweeps alone")
+        bottom = " x ".join(map(str, last.layout.grid.shape[: len(self.axes)]))
         with_islands = [step for step in steps if step.islands and step.islands.were_found]
         if any(step.twice_under_islands for step in with_islands):
             shape = "W"
@@ -335,6 +358,6 @@ class Multigrid:
                 f"{start}{shape} cycles in {np.dtype(method.dtype)}",
                 f"{' and '.join(sorted(self.smoother_names))} smoothing" + (" with islands" if with_islands else ""),
                 f"{'operator' if method.follows_jumps else 'linear'} prolongation",
-                f"{'semi-' if semi else 'full '}coarsening to a direct solve on {bottom}",
+                f"{'semi-' if semi else 'full '}coarsening to {end} on {bottom}",
             ]
         )

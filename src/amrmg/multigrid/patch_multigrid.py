@@ -29,7 +29,13 @@ class HeldTraits(Traits):
 
 def method_for_patches(method: Method) -> Method:
     # Coarse grids lose the cells at the rim that they cannot group, and GMRES makes up for it.
-    return replace(method, dtype=np.float64, full_multigrid=False, accelerated=method.options.krylov != "none")
+    return replace(
+        method,
+        dtype=np.float64,
+        full_multigrid=False,
+        may_be_shallow=False,
+        accelerated=method.options.krylov != "none",
+    )
 
 
 class _Smoothed(DirectSolver):
@@ -65,5 +71,5 @@ class PatchMultigrid(Multigrid):
     def _bottom_solver(self, level: Correction) -> DirectSolver:
         return _Smoothed(self._smoother(Sweeper(level, vector([1])), (), self.axes)[0])
 
-    def describe(self) -> str:
-        return super().describe().partition(" to a direct solve")[0] + " under the patches"
+    def describe(self, lowest: int | None = None) -> str:
+        return super().describe(-1).partition(" to a direct solve")[0] + " under the patches"

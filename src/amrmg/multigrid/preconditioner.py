@@ -11,6 +11,7 @@ import numpy as np
 from amrmg.equations.system import System
 from amrmg.fields.grid import Floats
 from amrmg.fields.layout import Layout
+from amrmg.fields.states import State
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import padded
 from amrmg.multigrid.bottom import DirectSolver, Entries
@@ -26,6 +27,9 @@ from amrmg.operators.linearisation import Reactions
 from amrmg.options import Options
 from amrmg.parallel.profile import Profile
 
+# Reactions between unknowns that outweigh the terms in time by more than this may cancel beyond single precision.
+_SINGLE_STIFFNESS = 1e4
+
 
 def _rounded(values: Floats, steps_per_octave: float) -> Floats:
     with np.errstate(divide="ignore"):
@@ -33,11 +37,11 @@ def _rounded(values: Floats, steps_per_octave: float) -> Floats:
 
 
 def choose_methods(
-    options: Options, found: Sequence[Traits], layouts: Sequence[Layout], is_exact: bool
+    options: Options, found: Sequence[Traits], layouts: Sequence[Layout], *, may_be_single: bool, is_damped: bool
 ) -> tuple[list[Method], Any]:
     """A method per unknown, all with the same grids, and a key that stays the same while they do.
 
-    `is_exact` tells whether the cycles have the whole Jacobian, with no directional differences.
+    If the system `is_damped`, each unknown's least reaction holds for smooth errors whatever the couplings are.
     Traits are rounded so that the key seldom changes. The choice then rests on the present Jacobian alone, never on
     an earlier one, which is what lets a restarted run repeat an unbroken one bit for bit.
     """
@@ -53,11 +57,19 @@ def choose_methods(
         for traits in found
     ]
     methods = [Method.choose(options, traits, layouts) for traits in rounded]
-    # FAS keeps whole solutions in the cycle's arrays, and stiff reactions between unknowns cancel to many digits.
+    # FAS keeps whole solutions in the cycle's arrays.
     is_correction = not options.nonlinear.startswith("fas") and not options.tau_extrapolation
-    may_be_single = is_exact and is_correction and len(found) == 1 and layouts[0].all_cells > methods[0].bottom_cells
+    is_coupled, is_pointwise = len(found) > 1, not any(each.marches or each.follows_jumps for each in methods)
+    has_matrices = is_coupled and is_damped and is_pointwise
+    may_be_single &= is_correction and layouts[0].all_cells > methods[0].bottom_cells
+    if is_coupled:
+        may_be_single &= has_matrices and all(
+            each.reaction[1] <= _SINGLE_STIFFNESS * each.reaction[0] for each in found
+        )
     shared: dict[str, Any] = {
-        "dtype": methods[0].dtype if may_be_single else np.float64,
+        "dtype": np.float32 if may_be_single and all(each.dtype == np.float32 for each in methods) else np.float64,
+        "may_be_shallow": is_damped or not is_coupled,
+        "stencils_have_reaction": not has_matrices,
         "full_multigrid": False,
         "accelerated": any(method.accelerated for method in methods),
         "bottom_cells": max(max(method.bottom_cells for method in methods) // len(methods), 1),
@@ -119,6 +131,8 @@ class Preconditioner:
         self.coupled: list[CoupledLevel] = []
         if len(operators) > 1:
             self._couple()
+        self._levels = [multigrid.levels for multigrid in self.multigrids]
+        self.residuals: State = [[level.r for level in levels] for levels in self._levels]
 
     def take(self, system: System) -> None:
         self.system, self._is_closed = system, False
@@ -142,27 +156,48 @@ class Preconditioner:
         size, parts = unknowns[0].size, []
         for a, (rows, reactions) in enumerate(zip(unknowns, self.reactions[0][1], strict=True)):
             for b, reaction in enumerate(reactions):
+                if a == b and self.coupled[0].has_diagonal:
+                    reaction = self.coupled[0].diagonal[a]
                 if reaction is not None:
                     values = reaction[rows.cells] * self.coupled[0].factors[b] * rows.inverse_diagonal
                     parts.append((a * size + np.arange(size), b * size + np.arange(size), values))
         return parts
 
+    def _lowest_step(self) -> int:
+        return min(multigrid.lowest_step() for multigrid in self.multigrids)
+
     def assemble(self) -> None:
         system = self.system
+        lowest = self._lowest_step()
         for number, multigrid in enumerate(self.multigrids):
             in_time = system.transport_follows_scalars(number)
             multigrid.read_terms(reaction_only=not in_time)
-            multigrid.assemble(reaction_only=self._is_closed and system.is_local and not in_time)
-        self._is_closed = True
+            multigrid.assemble(reaction_only=self._is_closed and system.is_local and not in_time, lowest=lowest)
+        self._is_closed, self.cycle.lowest = True, lowest
         if self.coupled:
-            for number in reversed(range(len(self.steps))):
+            for number in reversed(range(lowest + 1, len(self.steps))):
                 for fine_row, coarse_row in zip(self.reactions[number + 1][1], self.reactions[number][1], strict=True):
                     for fine, coarse in zip(fine_row, coarse_row, strict=True):
                         if fine is not None and coarse is not None:
                             self.steps[number][0].link.transfer.restrict(fine, coarse)
-            for level in self.coupled:
+            for level in self.coupled[lowest + 1 :]:
                 level.factorise()
             self.bottom.factorise()
+
+    def take_residuals(self, values: State, scale: float) -> None:
+        for ours, theirs in zip(self.residuals, values, strict=True):
+            for residual, array in zip(ours, theirs, strict=True):
+                np.multiply(array, scale, out=residual, casting="same_kind")
+
+    def run_cycle(self) -> tuple[State, float]:
+        """The corrections for the `residuals`, and the unit by which they are all too large."""
+        self.cycle.program().run()
+        unit = self._levels[0][0].unit
+        for levels in self._levels[1:]:
+            for level in levels:
+                if level.unit != unit:
+                    level.e *= unit / level.unit
+        return [[level.e for level in levels] for levels in self._levels], unit
 
     def assemble_grid(self, number: int) -> None:
         """One grid whose own coefficients have changed, with the auxiliary grids of its smoothers."""
@@ -175,7 +210,7 @@ class Preconditioner:
             self.bottom.factorise()
 
     def describe(self) -> str:
-        line = self.multigrids[0].describe()
+        line = self.multigrids[0].describe(self._lowest_step())
         return (
             line.replace(" smoothing", f" smoothing of {len(self.multigrids)} unknowns together")
             if self.coupled

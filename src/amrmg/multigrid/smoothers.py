@@ -22,11 +22,6 @@ class Smoother:
         """Improve `level.e` once. `number` counts a visit's sweeps, for smoothers that alternate."""
         raise NotImplementedError
 
-    def prepare(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
-        """Build ahead of time what `smooth` will need for these arguments."""
-        for stages in filter(None, (before, after)):
-            self.sweeper.prepare(stages)
-
     def smooth(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
         if from_zero:
             perform(self.level.e.fill, 0)
@@ -46,10 +41,6 @@ class RedBlack(Smoother):
     def _stages(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> Stages:
         colours = (RED, BLACK) * sweeps
         return (*before, *((RED_FROM_ZERO, *colours[1:]) if from_zero and sweeps else colours), *after)
-
-    def prepare(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
-        if stages := self._stages(sweeps, before, after, from_zero):
-            self.sweeper.prepare(stages)
 
     def smooth(self, sweeps: int, before: Stages, after: Stages, from_zero: bool) -> None:
         if from_zero and sweeps:

@@ -13,7 +13,7 @@ from amrmg.equations.system import System
 from amrmg.equations.terms import Term, Terms
 from amrmg.errors import InputError
 from amrmg.fields.field import Field, wrap
-from amrmg.fields.states import State, assign, copy_of, difference
+from amrmg.fields.states import State, assign, copy_of, difference, write_sum
 from amrmg.fields.storage import storage_of
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
@@ -94,6 +94,12 @@ class NodeEngine(SystemEngine):
     state: Any
     jacobian: Any
 
+    def distances(self, states: Sequence[State], weights: Sequence[float]) -> Doubles:
+        total = copy_of(states[0])
+        for out, *arrays in zip(total[0], *(state[0] for state in states), strict=True):
+            write_sum(out, arrays, weights)
+        return self.gauge.sizes(total)
+
     def __init__(self, system: System, mesh: Hierarchy, options: Options, profile: Profile | None = None) -> None:
         started = perf_counter()
         self.system, self.mesh, self.options, self.comm = system, mesh, options, mesh.comm
@@ -101,7 +107,7 @@ class NodeEngine(SystemEngine):
         require_node_mesh(options, mesh)
         require_memory(mesh.comm, int(node_bytes_per_rank(mesh)[mesh.comm.rank]), mesh.cells)
         self.uses_fas = options.nonlinear == "fas"
-        self._compiling = load_kernels(mesh.comm, ["core", "nodes"])
+        self._compiling = load_kernels(mesh.comm, ["core", "nodes", *["stepping"] * system.in_time])
         self.storage = storage_of(mesh)
         self.state = NodeComposite(system, self.storage)
         self._singular = self.state.forms.is_singular

@@ -16,6 +16,7 @@ from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.operators.given import take_cells, take_faces
 from amrmg.operators.level import LevelOperator
+from amrmg.parallel.communicator import Communicator
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.program import Program, perform
 
@@ -167,6 +168,26 @@ class _Figures:
 
     def add_level(self, level: LevelOperator, out: Reals, is_finest: bool) -> None:
         self.largest = max(self.largest, level.residual(out, self.scale, is_finest=is_finest))
+
+
+class LockstepResiduals:
+    """Those of several operators on one mesh, which share their messages."""
+
+    def __init__(self, residuals: Sequence[CompositeResidual], comm: Communicator) -> None:
+        self._residuals, self._comm = residuals, comm
+        self._joined: tuple[list[Program], Program] | None = None
+        for residual in residuals[1:]:
+            residual.stop_sharing_scratch()
+
+    def run(self, scale: float) -> Doubles:
+        """Returns each one's max norm. Collective."""
+        programs = [residual.program() for residual in self._residuals]
+        if self._joined is None or programs != self._joined[0]:
+            self._joined = programs, Program.in_lockstep(programs)
+        for residual in self._residuals:
+            residual.rescale(scale)
+        self._joined[1].run()
+        return self._comm.maxima([residual.largest for residual in self._residuals])
 
 
 def composite_residual(

@@ -37,7 +37,9 @@ def evaluate_reactions(state: SystemLevel, operators: Sequence[LevelOperator], c
         for term, array in zip(terms, row, strict=True)
         if array is not None
     ]
-    state.means([term for term, _ in wanted], [array for _, array in wanted])
+    are_finite = state.means([term for term, _ in wanted], [array for _, array in wanted])
+    if system.is_local and are_finite:
+        return
     if not system.is_local:
         for number, operator in enumerate(operators):
             _add_stretching(state, number, operator.reaction)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +22,7 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.faces import harmonic_faces
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import UNCOVERED
+from amrmg.operators.generated import evaluate_if_worthwhile
 from amrmg.operators.seals import seal_open_faces
 from amrmg.operators.sides import Sides
 from amrmg.rough.averages import Arguments, jump_sets
@@ -97,7 +100,7 @@ class Pointwise:
 
     def _of_fields(self, term: Term, given: Given, out: Doubles) -> bool:
         """The short way for a number, or for data in fields on just these places. False if they are at fault."""
-        if term.form.constant is not None:
+        if term.form.constant is not None and math.isfinite(term.form.constant):
             out.fill(term.form.constant)
             return True
         keys = {name: name if self.face_axis is None else face_key(name, self.face_axis) for name in term.needs}
@@ -125,21 +128,33 @@ class Pointwise:
     def in_chunks(self, term: Term, given: Given) -> Iterator[tuple[Chunk, Floats]]:
         return ((chunk, self._values([term], given, chunk)[0]) for chunk in self._chunks())
 
-    def at_centres(self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles]) -> None:
-        """Write each term's values into its array; what the terms share is computed once."""
+    def _generated(self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles]) -> bool | None:
+        return evaluate_if_worthwhile(terms, self.storage.space, self.face_axis, given, outs)
+
+    def at_centres(self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles]) -> bool:
+        """Write each term's values into its array; what the terms share is computed once.
+
+        Tells whether they are known to be finite.
+        """
         if not terms or (len(terms) == 1 and self._of_fields(terms[0], given, outs[0])):
-            return
+            return True
+        are_valid = self._generated(terms, given, outs)
+        if are_valid or (are_valid is not None and self._is_iterate):
+            return are_valid
         for chunk in self._chunks():
             for out, values in zip(outs, self._values(terms, given, chunk), strict=True):
                 chunk.write(out, values)
+        return not self._is_iterate
 
     def means(
         self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles], media: Sequence[Sequence[Term]] = ()
-    ) -> None:
+    ) -> bool:
         """Like `at_centres`, but with the mean over a cell or face in which a term jumps with position.
 
         `media` has the diffusion of the equation in which each term is a source, reaction or capacity.
         """
+        if not any(term.form.has_jumps for term in terms):
+            return self.at_centres(terms, given, outs)
         # An iterate's summands with no jumps are added last, so that they cost one evaluation in a cut cell too.
         parts = [summands(term) if self._is_iterate and jump_sets(term) else (term, None) for term in terms]
         self.at_centres([term for term, _ in parts], given, outs)
@@ -151,10 +166,13 @@ class Pointwise:
             if rest and rest.form.constant != 0:
                 for chunk, values in self.in_chunks(rest, given):
                     chunk.write(out, chunk.read(out) + values)
+        return False
 
     def diffusion_at_centres(self, term: Term, given: Given, out: Doubles) -> None:
         """A jump on a face gives the harmonic mean of its two sides. An iterate's negative value counts as zero."""
         if self._of_fields(term, given, out) or self._of_cell_fields(term, given, out):
+            return
+        if not term.may_jump and self._generated([replace(term, non_negative=True)], given, [out]):
             return
         for chunk in self._chunks():
             found = [self._values([term], given, chunk, side)[0] for side in ((0, 1) if term.may_jump else (None,))]

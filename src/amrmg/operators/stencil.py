@@ -79,7 +79,7 @@ class Stencil:
         for_colours: bool = False,
         has_reaction: bool = True,
     ) -> None:
-        self.operator, self.shape, self.width, self._has_reaction = operator, shape, shape.width, has_reaction
+        self.operator, self.shape, self.width, self.has_reaction = operator, shape, shape.width, has_reaction
         coefficients = [array for array, axis in operator.coefficients() if has_reaction or axis is not None]
         self.is_shared = not operator.convection and all(map(is_uniform, coefficients))
         if self.is_shared:
@@ -147,7 +147,7 @@ class Stencil:
             self._rows.shares,
             *arguments,
             operator.diffusion,
-            operator.reaction if self._has_reaction else _NO_REACTION,
+            operator.reaction if self.has_reaction else _NO_REACTION,
             self.values,
             self.width,
             unit,

@@ -15,7 +15,12 @@ from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.fluxes import write_fluxes
 from amrmg.operators.fourth_order.residual import FourthOrder
 from amrmg.operators.holes.system import SystemHoles
-from amrmg.operators.system_level import SystemLevel, close_levels, closures_for_potential, system_residual
+from amrmg.operators.system_level import (
+    SystemLevel,
+    SystemResidual,
+    close_levels,
+    closures_for_potential,
+)
 from amrmg.parallel.profile import Profile
 from amrmg.rough.averages import jump_sets
 
@@ -33,6 +38,7 @@ class SystemOperator:
         operators = [composite.levels for composite in self.composites]
         self._fourth = FourthOrder(system.equations, storage, operators) if system.fourth_order else None
         self._closed = False
+        self._kept: SystemResidual | None = None
         self.holes = SystemHoles(system, self.composites, self.levels)
         self.refresh()
 
@@ -55,9 +61,10 @@ class SystemOperator:
 
     def refresh(self) -> None:
         """Call when the time or a parameter has changed."""
-        with self.comm.together():
-            for level in self.levels:
-                level.sample()
+        if not self._closed or self.system.data_follow_scalars:
+            with self.comm.together():
+                for level in self.levels:
+                    level.sample()
         for number in range(len(self.composites)):
             if not self._closed or self.system.transport_follows_scalars(number):
                 close_levels(self.levels, number)
@@ -66,12 +73,19 @@ class SystemOperator:
         if self._fourth:
             self._fourth.refresh()
 
+    def expect_residuals_in(self, out: State) -> None:
+        """Have the work for these arrays recorded once."""
+        self._kept = SystemResidual(self.levels, out, self.profile)
+
     def residual(self, out: State) -> Doubles:
         if not self.holes.needs_survey:
             self.holes.fill(self.u)
         # At fourth order too, this sets the sources and the coefficients that the Jacobian is made from.
-        norms = system_residual(self.levels, out, self.profile)
-        if self.holes.needs_survey and self.holes.survey(lambda: system_residual(self.levels, out, self.profile)):
+        residual = (
+            self._kept if self._kept and self._kept.out is out else SystemResidual(self.levels, out, self.profile)
+        )
+        norms = residual.run()
+        if self.holes.needs_survey and self.holes.survey(residual.run):
             return self.residual(out)
         if self._fourth is None:
             return norms

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cached_property
 from itertools import pairwise
 
@@ -18,10 +18,11 @@ from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Indices
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.composite import composite_residual
+from amrmg.operators.composite import CompositeResidual, LockstepResiduals
 from amrmg.operators.kirchhoff import face_values, find_bends, mean_diffusion
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.pointwise import Given, Pointwise
+from amrmg.parallel.communicator import Communicator
 from amrmg.parallel.profile import Profile
 
 # Interpolating to faces may take a diffusion that vanishes somewhere a little below zero.
@@ -41,10 +42,13 @@ class SystemLevel:
         self.given |= {name: self.layout.zeros() for name in stored}
         self.on_cells = Pointwise(operators[0].storage, iterate=True)
         self.on_faces = [Pointwise(operators[0].storage, axis, iterate=True) for axis in range(operators[0].dimension)]
-        self.cells = self.on_cells.listed
         self.tau: Sequence[Doubles] = ()
         self.unblocked_faces: dict[tuple[int, int], Indices] = {}  # by unknown and axis, where there may be holes
         self._sampled = False
+
+    @property
+    def cells(self) -> ListedChunk:
+        return self.on_cells.listed
 
     @property
     def faces(self) -> list[ListedChunk]:
@@ -97,11 +101,16 @@ class SystemLevel:
                 arrays |= face_values(name, operator, self.faces[axis])
         return arrays
 
-    def means(self, terms: Sequence[Term], outs: Sequence[Doubles], arrays: Given | None = None) -> None:
-        """Of terms in each cell, by default for the present unknowns. A term's name tells which equation it is in."""
+    def means(self, terms: Sequence[Term], outs: Sequence[Doubles], arrays: Given | None = None) -> bool:
+        """Of terms in each cell, by default for the present unknowns. A term's name tells which equation it is in.
+
+        Tells whether they are known to be finite.
+        """
+        if not any(term.form.has_jumps for term in terms):
+            return self.on_cells.at_centres(terms, arrays or self.arrays, outs)
         media = {f"equation.{each.name}.": each.diffusion for each in self.system.equations}
         own = [next((media[prefix] for prefix in media if term.name.startswith(prefix)), ()) for term in terms]
-        self.on_cells.means(terms, arrays or self.arrays, outs, own)
+        return self.on_cells.means(terms, arrays or self.arrays, outs, own)
 
     def evaluate(self) -> None:
         """Set coefficients and sources from the unknowns. Follows `gather`, unless the system is local."""
@@ -186,25 +195,50 @@ def average_down(levels: Sequence[SystemLevel]) -> None:
         extend_into_inactive([each.storage for each in operators], [each.u for each in operators], depth=None)
 
 
+class SystemResidual:
+    """The composite residual on these levels. `below` is the next coarser level."""
+
+    def __init__(
+        self, levels: Sequence[SystemLevel], out: State, profile: Profile, below: SystemLevel | None = None
+    ) -> None:
+        self._levels, self.out, self._profile, self._below = levels, out, profile, below
+        self._system, self._comm = levels[0].system, levels[0].layout.comm
+        residuals = [
+            CompositeResidual(
+                [level.operators[n] for level in levels], arrays, profile, below.operators[n].u if below else None
+            )
+            for n, arrays in enumerate(out)
+        ]
+        self._linear = LockstepResiduals(residuals, self._comm)
+
+    def run(self, scale: float = 1.0) -> Doubles:
+        """Write `scale` times the residual, and return each unknown's max norm."""
+        levels, system = self._levels, self._system
+        with self._profile.section("all", "evaluate terms"):
+            if not system.is_local:
+                average_down(levels)
+                for coarse, level in zip([self._below, *levels], levels, strict=False):
+                    level.gather(coarse)
+            with guarding(system, self._comm):
+                for level in levels:
+                    level.evaluate()
+        if not system.transport_varies:
+            return self._linear.run(scale)
+        with ExitStack() as closures:
+            for number, terms in enumerate(system.equations):
+                if any(term.follows_unknowns for term in (*terms.diffusion, *terms.velocity)):
+                    close_levels(levels, number)
+                closures.enter_context(closures_for_potential(levels, number))
+            return self._linear.run(scale)
+
+
+def guarding(system: System, comm: Communicator) -> AbstractContextManager[None]:
+    """`together`, unless evaluating the reactions for an iterate cannot raise an error: that spares a reduction."""
+    return nullcontext() if system.is_plain_arithmetic else comm.together()
+
+
 def system_residual(
     levels: Sequence[SystemLevel], out: State, profile: Profile, below: SystemLevel | None = None
 ) -> Doubles:
-    """The composite residual on these levels, and each unknown's max norm. `below` is the next coarser level."""
-    system, comm = levels[0].system, levels[0].layout.comm
-    with profile.section("all", "evaluate terms"):
-        if not system.is_local:
-            average_down(levels)
-            for coarse, level in zip([below, *levels], levels, strict=False):
-                level.gather(coarse)
-        with comm.together():
-            for level in levels:
-                level.evaluate()
-    norms = []
-    for number, terms in enumerate(system.equations):
-        if any(term.follows_unknowns for term in (*terms.diffusion, *terms.velocity)):
-            close_levels(levels, number)
-        with closures_for_potential(levels, number):
-            operators = [level.operators[number] for level in levels]
-            beneath = below.operators[number].u if below else None
-            norms.append(composite_residual(operators, out[number], 1.0, profile, beneath))
-    return comm.maxima(norms)
+    """A `SystemResidual` that is needed only once."""
+    return SystemResidual(levels, out, profile, below).run()

@@ -169,7 +169,23 @@ class Communicator:
             yield
         except Exception as problem:
             failure = problem
-        first = self.size - int(self.max(0 if failure is None else self.size - self.rank))
+        self._raise_first(failure, self.max(0 if failure is None else self.size - self.rank))
+
+    def max_together(self, work: Callable[[], float]) -> float:
+        """The largest result of `work`, which runs as if `together`, in one reduction for both."""
+        if self.size == 1:
+            return self.max(work())
+        found, failure = 0.0, None
+        try:
+            found = work()
+        except Exception as problem:
+            failure = problem
+        largest, failing = self.maxima([found, 0 if failure is None else self.size - self.rank])
+        self._raise_first(failure, failing)
+        return float(largest)
+
+    def _raise_first(self, failure: Exception | None, ranks_from_first: float) -> None:
+        first = self.size - int(ranks_from_first)
         if first == self.size:
             return
         shared = self.broadcast(_portable(failure) if self.rank == first else None, first)

@@ -125,7 +125,7 @@ class LinearEngine:
         comm, kind = self.mesh.comm, PatchMultigrid if self._on_patches else Multigrid
         self._compiling += load_kernels(comm, method.kernel_groups, [method.dtype])
         self.multigrid: Multigrid = kind(self.operator, self._terms, method, Profile(comm, self._options.profile))
-        self.multigrid.cycle.prepare()
+        self.multigrid.prepare()
 
     def as_linear(self, purpose: str) -> LinearEngine:
         return self

@@ -162,15 +162,16 @@ class LinearCycles(Cycling[StoppingRule]):
 
     def _full_multigrid(self, offset: float) -> Change:
         """Solve on the coarsest grid, then on each finer one interpolate and run one cycle."""
-        multigrid, steps, coarsest = self.multigrid, self.multigrid.cycle.steps, self.multigrid.coarsest
-        for step in reversed(steps):
+        multigrid, steps, lowest = self.multigrid, self.multigrid.cycle.steps, self.multigrid.cycle.lowest
+        for step in reversed(steps[lowest + 1 :]):
             with self.profile.section(step.link.fine.name, "interpolate"):
                 step.link.transfer.restrict(step.link.fine.operator.source, step.link.coarse.operator.source)
+        coarsest = multigrid.coarsest if lowest < 0 else steps[lowest].link.fine
         coarsest.operator.u.fill(offset)
         self._stage_residual([coarsest])
-        multigrid.bottom.solve()
-        coarsest.operator.add(coarsest.e, 1 / self.scale / multigrid.unit)
-        for top, step in enumerate(steps):
+        multigrid.cycle.program(lowest).run()
+        change = self.add_correction([coarsest])
+        for top, step in list(enumerate(steps))[lowest + 1 :]:
             with self.profile.section(step.link.fine.name, "interpolate"):
                 step.link.transfer.interpolate(step.link.coarse.operator.u, step.link.fine.operator.u)
             levels = [each.link.fine for each in steps[min(top, multigrid.base) : top + 1]]

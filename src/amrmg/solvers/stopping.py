@@ -6,7 +6,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -80,7 +79,8 @@ class Yardstick:
     """What each unknown is measured against: `references` are the residuals of the constants `offsets`.
 
     A step in time knows `scales`, how much each unknown varies. A steady solve reads that off its iterate.
-    `noise` is a residual that the rounding of the data accounts for.
+    `noise` is a residual that the rounding of the data accounts for. `rates` are the least residual that a unit of
+    error causes, where a step in time knows that.
     """
 
     gauge: Gauge
@@ -89,6 +89,7 @@ class Yardstick:
     scales: Doubles | None = None
     slack: float = _ERROR_SLACK
     noise: float = 0.0
+    rates: Doubles | None = None
 
 
 class StoppingRule(Record):
@@ -173,7 +174,7 @@ class StoppingRule(Record):
             self.monitor(self.cycles, relative)
         if self.reduction is not None and len(self.residuals) < 3:
             self.rtol = self.reduction * relative if self.cycles else 0.0
-        solution = cache(self._solution)
+        solution = self._remembered_solution()
         if len(self.residuals) == 1 and not self.in_time and not self.yardstick.references.any():
             # With no data at all the solution may be zero, and then only the first guess has a last place.
             self._guess_sizes = solution(_ALL_LEVELS).size
@@ -189,9 +190,16 @@ class StoppingRule(Record):
             falling = len(self.residuals) < 3 or relative < self.residuals[-2] / 2
             self.give_up("max_cycles is too low for this tolerance" if falling else "the residual has stopped falling")
 
-    def _solution(self, levels: int | None) -> Extremes:
-        """With an entry for each unknown."""
-        return Extremes(*np.transpose(self._gauge.solution(levels)))
+    def _remembered_solution(self) -> Solution:
+        """The present iterate's extremes, with an entry for each unknown."""
+        known: dict[int | None, Extremes] = {}
+
+        def solution(levels: int | None) -> Extremes:
+            if levels not in known:
+                known[levels] = Extremes(*np.array(self._gauge.solution(levels)).T)
+            return known[levels]
+
+        return solution
 
     def _allowed_errors(self, steps: Doubles, solution: Solution, levels: int | None, slack: float = 0.0) -> Doubles:
         yardstick = self.yardstick
@@ -215,8 +223,9 @@ class StoppingRule(Record):
             self._follow_offsets(solution)
         if not (self.norms <= self.targets).all():
             return False
-        if (eigenvalue := self._gauge.least_eigenvalue()) > 0:
-            bounds = self.norms / eigenvalue
+        rates = self.yardstick.rates if change else None  # a first guess in time is always improved
+        if rates is not None or (eigenvalue := self._gauge.least_eigenvalue()) > 0:
+            bounds = self.norms / (eigenvalue if rates is None else rates)
             if (bounds <= self._allowed_errors(bounds, solution, _LEVEL_ZERO)).all():
                 return True
         if len(self.residuals) == 1:
@@ -241,7 +250,7 @@ class StoppingRule(Record):
 
     def forgets_trial(self, changes: Doubles, first_norms: Doubles) -> bool:
         """If iterating only confirmed the first guess, which met the targets, go back to its record and say so."""
-        if self.reduction is not None or not self._is_small(changes, cache(self._solution)):
+        if self.reduction is not None or not self._is_small(changes, self._remembered_solution()):
             return False
         self.norms, self.cycles, self.residuals = first_norms, 0, self.residuals[:1]
         return True
@@ -255,7 +264,7 @@ class StoppingRule(Record):
 
     def floor_status(self, norms: Doubles, change: Change) -> str:
         """For a residual that has stopped falling: the verdict if rounding explains that, or else nothing."""
-        solution, steps = cache(self._solution), self._gauge.size_of(change)
+        solution, steps = self._remembered_solution(), self._gauge.size_of(change)
         sizes, variations = solution(_ALL_LEVELS).size, solution(_ALL_LEVELS).variation
         if (steps <= _HIGHEST_FLOOR * sizes).all():  # or else a drive may be far too large
             self.find_driven(norms, self.rtol)

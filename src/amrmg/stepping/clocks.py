@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class ControlledClock:
     first_limit: float | None = None
     must_restart: bool = False
     taken: int = 0
+
+    def copy(self) -> ControlledClock:
+        return ControlledClock(**vars(self))  # its lists are replaced, never changed
 
     @property
     def spans(self) -> Doubles:
@@ -86,6 +89,9 @@ class FixedClock:
     @classmethod
     def starting(cls, time: Time, step: float, history: list[Moment]) -> FixedClock:
         return cls(step, history[0].time, 0, 0 if len(history) >= time.order else HALVINGS[time.order])
+
+    def copy(self) -> FixedClock:
+        return replace(self, parts=self.parts and self.parts.copy())
 
     @property
     def goal(self) -> float:

@@ -88,7 +88,7 @@ class ErrorControl:
     def _reaches(self, implicit: ImplicitStep, now: float, size: float, growing: NDArray[np.bool_]) -> Doubles:
         reaches = np.zeros(len(growing))
         if (wanted := growing & self._is_forced).any():
-            capacities, ranges = implicit.capacities()[1], implicit.ranges(implicit.engine.state.u)
+            capacities, ranges = implicit.capacities()[1], implicit.ranges()
             for number in np.flatnonzero(wanted).tolist():
                 reaches[number] = self._forcing.reach(number, now, size, ranges, capacities[number])
         return reaches
@@ -127,16 +127,16 @@ class ErrorControl:
 
     def accepts(self, implicit: ImplicitStep, clock: ControlledClock, predictors: Sequence[Moment], at: float) -> bool:
         """Judge the step that the engine's state holds, and give the clock the size of the next one."""
-        engine, time, now = implicit.engine, self._time, predictors[0].time
+        time, now = self._time, predictors[0].time
         size, elapsed, order = at - now, at - time.start, len(predictors) - 1
-        lows, highs = np.transpose(engine.gauge.extremes(engine.state.u))
+        lows, highs = np.array(implicit.solution_extremes()).T
         remembered = self._evolves | (clock.taken > 0)  # a constraint's first values need not satisfy it
         least = np.where(remembered, np.minimum(clock.least, lows), lows)
         most = np.where(remembered, np.maximum(clock.most, highs), highs)
         spans, rates = most - least, implicit.distances(predictors[:1], at) / size
         reaches = self._reaches(implicit, now, size, spans > 1.01 * clock.spans)
         changes = np.minimum(rates * self._horizon(size, order, elapsed), spans)
-        scales = np.max([highs - lows, changes, _RISE_FOLLOWED * reaches], axis=0)
+        scales = np.maximum(np.maximum(highs - lows, changes), _RISE_FOLLOWED * reaches)
         floors = self._least_errors(spans, sizes := np.maximum(-lows, highs))
         allowed = self._atol + np.maximum(time.rtol * scales, floors)
         errors = implicit.errors(predictors, at, least, most)
@@ -147,13 +147,13 @@ class ErrorControl:
         fails, roundings = is_judged & (errors > allowed), _ROUNDING * sizes
         if fails.any() and (~fails & (roundings > time.rtol * scales)).any():
             allowed = np.maximum(allowed, self._inherited_errors(implicit, np.where(fails, errors, 0.0), roundings))
-        ratio = float(np.max(errors / np.where(is_judged, allowed, np.inf)))
+        ratio = float((errors / np.where(is_judged, allowed, np.inf)).max())
         if not order and size <= 2e-12 * abs(now):  # no shorter step can be told from none
             ratio = min(ratio, 1.0)
         if not clock.accepts(size, order, ratio):
             return False
         if self._forcing.has_windows and size > short_step(time, now):
-            ranges = implicit.ranges(predictors[0].values), implicit.ranges(engine.state.u)
+            ranges = implicit.ranges(predictors[0].values), implicit.ranges()
             if self._forcing.skips_window(*ranges, at):
                 clock.size = size / 2
                 return False

@@ -6,11 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from amrmg.fields.states import State
+from amrmg.fields.states import State, write_sum
 from amrmg.kernels.compiled import Doubles
-from amrmg.kernels.vectors import add_scaled
 
 
 @dataclass(frozen=True)
@@ -23,7 +20,7 @@ class Moment:
 
 def value_weights(times: Sequence[float], at: float) -> list[float]:
     """Lagrange's weights."""
-    return [float(math.prod((at - other) / (time - other) for other in times if other != time)) for time in times]
+    return [float(math.prod([(at - other) / (time - other) for other in times if other != time])) for time in times]
 
 
 def backward_difference(times: Sequence[float], at: float) -> tuple[float, list[float]]:
@@ -44,10 +41,7 @@ def combine(moments: Sequence[Moment], weights: Sequence[float], out: Sequence[S
     """out = sum(weight*values)."""
     for unknown, arrays in enumerate(out):
         for level, array in enumerate(arrays):
-            span = np.array([0, len(array)])
-            array.fill(0)
-            for moment, weight in zip(moments, weights, strict=True):
-                add_scaled(span, array, moment.values[unknown][level], weight)
+            write_sum(array, [moment.values[unknown][level] for moment in moments], weights)
 
 
 def interpolate(moments: Sequence[Moment], at: float, out: Sequence[Sequence[Doubles]]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,9 @@ from amrmg.fields.faces import value_range
 from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
+from amrmg.operators.system_level import average_down
 from amrmg.solvers.nonlinear.engine import SystemEngine
+from amrmg.solvers.offsets import Extremes
 from amrmg.solvers.stopping import EPSILON, StoppingRule, Yardstick
 from amrmg.stepping.enthalpy import Enthalpy
 from amrmg.stepping.history import Moment, backward_difference, combine, interpolate, second_difference, value_weights
@@ -30,12 +33,17 @@ class ImplicitStep:
 
     def __init__(self, engine: SystemEngine, rtol: float) -> None:
         self.engine, self.rtol, self.system = engine, rtol, engine.system
-        state, self.evaluate = engine.state, engine.state.evaluate
+        self.evaluate = engine.state.evaluate
         self._history, *self._second_history = (
             [self._given(name) for name in names] for names in self.system.history_names
         )
-        self._work = copy_of(state.u)
+        self._found: list[Extremes] = []
+        self._kept: tuple[State, list[Extremes]] | None = None
         engine.newton.shorten = self._shortened if self.system.enthalpies else None
+
+    @cached_property
+    def _work(self) -> State:
+        return copy_of(self.engine.state.u)
 
     def _given(self, name: str) -> list[Doubles]:
         return [level.given[name] for level in self.engine.state.levels]
@@ -96,19 +104,38 @@ class ImplicitStep:
     def _field_ranges(self) -> dict[str, tuple[float, float]]:
         return {name: value_range(field) for name, field in self.system.scope.fields.items()}
 
-    def ranges(self, values: State) -> dict[str, tuple[float, float]]:
-        """The extremes of each unknown and Field."""
-        return self._field_ranges | dict(zip(self.system.names, self.engine.gauge.extremes(values), strict=True))
+    def extremes(self, values: State) -> list[Extremes]:
+        """Those of the last moment that was kept are remembered."""
+        if self._kept and self._kept[0] is values:
+            return self._kept[1]
+        return self.engine.gauge.extremes(values)
+
+    def solution_extremes(self) -> list[Extremes]:
+        """Of what the last `solve` has left."""
+        self._found = self._found or self.engine.gauge.extremes(self.engine.state.u)
+        return self._found
+
+    def keep_solution(self, time: float) -> Moment:
+        moment = Moment(time, copy_of(self.engine.state.u))
+        self._kept = moment.values, self.solution_extremes()
+        return moment
+
+    def ranges(self, values: State | None = None) -> dict[str, tuple[float, float]]:
+        """The extremes of each unknown, by default as the last `solve` has left them, and of each Field."""
+        found = self.solution_extremes() if values is None else self.extremes(values)
+        return self._field_ranges | dict(zip(self.system.names, found, strict=True))
 
     def capacities(self, key: str = "capacity") -> Doubles:
         """The least and the largest of each unknown, or with another `key` of that term."""
         found = []
-        for equation, work in zip(self.system.equations, self._work, strict=True):
+        for number, equation in enumerate(self.system.equations):
             term = getattr(equation, key)
             if (constant := term.constant) is None:
-                self.evaluate(term, work, {})
-            found.append(self.engine.gauge.extremes([work])[0] if constant is None else (constant, constant))
-        return np.transpose(found)
+                self.evaluate(term, self._work[number], {})
+            found.append(
+                self.engine.gauge.extremes([self._work[number]])[0] if constant is None else (constant, constant)
+            )
+        return np.array(found).T
 
     def values_of(self, term: Term, moment: Moment) -> list[Doubles]:
         scalars, out = self.system.scope.scalars, [pad(np.zeros(len(array))) for array in moment.values[0]]
@@ -128,13 +155,14 @@ class ImplicitStep:
         engine.state.require_valid()
         return np.asarray(norms / np.where(capacities > 0, capacities, np.inf))
 
-    def _weights(self) -> Doubles:
-        """How much residual a unit of error causes at the least, where the capacity does not all but vanish."""
-        scalars, weights = self.system.scope.scalars, np.zeros(len(self.system.names))
+    def _weights(self) -> tuple[Doubles, Doubles]:
+        """The least residual of a unit of error: where the capacity does not all but vanish, and anywhere."""
+        scalars, (weights, rates) = self.system.scope.scalars, np.zeros((2, len(self.system.names)))
         for key, rate in (("capacity", RATE), ("inertia", SECOND_RATE))[: 1 + self.system.has_inertia]:
             least, most = self.capacities(key)
             weights += np.maximum(least, _LEAST_CAPACITY * most) * scalars[rate]
-        return weights
+            rates += least * scalars[rate]
+        return weights, rates
 
     def _rounding_of_enthalpy(self, unknown: int) -> float:
         """The residual that the last places of u can cause, also where a latent heat begins within them."""
@@ -148,8 +176,9 @@ class ImplicitStep:
     def solve(self, past: Sequence[Moment], predictors: Sequence[Moment], time: float) -> StoppingRule:
         """Leave in the engine's state the solution at `time`, by the backward difference over `past`."""
         engine, gauge = self.engine, self.engine.gauge
+        self._found = []
         interpolate(predictors, time, engine.state.u)
-        offsets, variations = np.transpose([(each.middle, each.variation) for each in gauge.extremes(past[0].values)])
+        offsets, variations = np.array([(each.middle, each.variation) for each in self.extremes(past[0].values)]).T
         scales = np.maximum(variations, _STEPS_OF_CHANGE * self.distances(past[:1], time))
         for number in self.system.enthalpies:
             self.system.scope.scalars[range_name(self.system.names[number])] = float(scales[number])
@@ -157,19 +186,29 @@ class ImplicitStep:
         norms = engine.newton.residual()
         if not np.isfinite(norms).all() and len(predictors) > 1:  # extrapolated out of a term's range
             return self.solve(past, predictors[:1], time)
-        weights, attainable = self._weights(), max(self.rtol, _LAST_PLACES * EPSILON)
+        (weights, rates), attainable = self._weights(), max(self.rtol, _LAST_PLACES * EPSILON)
         references = weights * scales
         floors = weights * _LAST_PLACES * EPSILON * abs(offsets) / attainable
         for number in self.system.enthalpies:  # a latent heat's capacity holds over far less than the whole variation
             references[number] = min(references[number], _STEPS_OF_CHANGE * gauge.sizes(self._history)[number])
             floors[number] = self._rounding_of_enthalpy(number) / attainable
-        references = np.max([references, floors, norms], axis=0)
+        references = np.maximum(np.maximum(references, floors), norms)
         if not weights.all():
             constants = [None if weight else offset for weight, offset in zip(weights, offsets, strict=True)]
             references = np.where(weights > 0, references, gauge.norms_of_constants(constants))
         yardstick = Yardstick(gauge, offsets, references, scales, _ERROR_SLACK)
+        wasted = 0
+        if engine.chord and engine.chord.suits and rates.min() > 0 and norms.max() < np.inf:
+            rule = StoppingRule(engine.options, replace(yardstick, rates=rates), rtol=self.rtol)
+            if engine.chord.attempt(rule, norms, rates):
+                average_down(engine.state.levels)
+                return rule
+            if wasted := rule.cycles:
+                interpolate(predictors, time, engine.state.u)
+                engine.newton.residual()
         rule = StoppingRule(engine.options, yardstick, rtol=self.rtol)
         engine.iterate(rule, norms)
+        rule.cycles += wasted
         return rule
 
     def interpolate(self, moments: Sequence[Moment], time: float, out: State) -> None:
@@ -184,8 +223,7 @@ class ImplicitStep:
 
     def _distances(self, moments: Sequence[Moment], found: Moment) -> Doubles:
         weights = value_weights([moment.time for moment in moments], found.time)
-        combine([*moments, found], [*weights, -1.0], self._work)
-        return self.engine.gauge.sizes(self._work)
+        return self.engine.distances([moment.values for moment in (*moments, found)], [*weights, -1.0])
 
     def distances(self, moments: Sequence[Moment], time: float) -> Doubles:
         """How far each unknown of the engine's state lies from the polynomial through these moments."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import reprlib
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -295,7 +294,7 @@ class Stepper:
                 self._counts["steps"] += taken
 
     def _try_step(self) -> bool:
-        now, end, clock = self.time, self._time.end, deepcopy(self._clock)
+        now, end, clock = self.time, self._time.end, self._clock.copy()
         target, meets_switch = self._pacer.next_time(self._implicit, clock, self._history)
         overshoots = now < end < target - SAME_TIME * (target - now)
         try:
@@ -316,7 +315,7 @@ class Stepper:
             self._counts["rejected_steps"] += 1
             return False
         state = self._engine.state
-        moment = Moment(target, copy_of(state.u))
+        moment = self._implicit.keep_solution(target)
         if self._follower and self._follower.has_escaped(state) and self._regrid([self._follower.eager_tags(state)]):
             return False
         if len(self._history) == 1:  # a constraint's values before a start need not satisfy it

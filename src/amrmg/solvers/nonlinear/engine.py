@@ -15,7 +15,7 @@ from amrmg.errors import ConvergenceError, InputError
 from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, copy_values, wrap
 from amrmg.fields.reductions import worst_place
-from amrmg.fields.states import State, assign, copy_of, difference
+from amrmg.fields.states import State, assign, copy_of, difference, largest_sum
 from amrmg.fields.storage import storage_of
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
@@ -33,6 +33,7 @@ from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
 from amrmg.solvers.linear import is_plain
 from amrmg.solvers.memory import system_bytes_per_rank
+from amrmg.solvers.nonlinear.chord import Chord
 from amrmg.solvers.nonlinear.fas_iteration import FasCycles
 from amrmg.solvers.nonlinear.first_guess import balancing_constant, off_zero
 from amrmg.solvers.nonlinear.gauge import SystemGauge
@@ -55,6 +56,7 @@ _NAMES = {
 class SystemEngine:
     extrapolates = False
     holes: SystemHoles | None = None
+    chord: Chord | None = None
 
     def __init__(self, system: System, mesh: Hierarchy, options: Options, profile: Profile | None = None) -> None:
         started = perf_counter()
@@ -67,6 +69,7 @@ class SystemEngine:
         needed = {
             "convection": system.ghosts > 1,
             "interpolate": self.uses_fas,
+            "stepping": system.in_time,
             KERNELS: system.fourth_order,
         }
         assert system.fourth_order == options.is_fourth_order
@@ -81,7 +84,7 @@ class SystemEngine:
         self.state = self.jacobian.state
         self.system, self.holes = self.state.system, self.state.holes
         self.newton, self.gauge = Newton(self.jacobian), SystemGauge(self.jacobian)
-        self.fas = FasCycles(self.newton)
+        self.fas, self.chord = FasCycles(self.newton), Chord(self.jacobian)
 
     @property
     def compile_seconds(self) -> float:
@@ -190,6 +193,14 @@ class SystemEngine:
         if self.system.transport_varies and rule.status != "not_converged":
             self.state.require_valid()
         self._remove_free_constants(rule)
+
+    def distances(self, states: Sequence[State], weights: Sequence[float]) -> Doubles:
+        """Each unknown's max norm in a weighted sum of states."""
+        found = []
+        for number, composite in enumerate(self.state.composites):
+            by_level = zip(composite.storage.levels, *(state[number] for state in states), strict=True)
+            found.append(max(largest_sum(level, arrays, weights) for level, *arrays in by_level))
+        return self.comm.maxima(found)
 
     def _improve(self, rule: StoppingRule, *, warm: bool) -> None:
         if self.uses_fas:

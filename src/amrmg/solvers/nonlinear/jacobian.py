@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from amrmg.fields.reductions import is_uniform, largest_magnitude, largest_magnitudes
+from amrmg.fields.reductions import largest_magnitude, largest_magnitudes, widen
 from amrmg.fields.states import State, assign, copy_of
-from amrmg.kernels.compiled import Doubles, Reals
+from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.coupling import subtract_coupled
+from amrmg.multigrid.method import Method
 from amrmg.multigrid.preconditioner import Preconditioner, choose_methods, reaction_matrix
 from amrmg.multigrid.traits import Traits, examine
-from amrmg.operators.composite import CompositeOperator, composite_residual
+from amrmg.operators.composite import CompositeOperator, CompositeResidual, LockstepResiduals
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
 from amrmg.operators.system import SystemOperator
+from amrmg.operators.system_level import guarding
 from amrmg.options import Options
 from amrmg.parallel.compilation import load_kernels
 from amrmg.solvers.iteration import Cycling, Target
 from amrmg.solvers.krylov import CellVectors
 from amrmg.solvers.linear_cycles import scale_for
-from amrmg.solvers.offsets import extremes
+from amrmg.solvers.offsets import extremes_of_each
 from amrmg.solvers.record import Change
 from amrmg.solvers.stopping import EPSILON
 
@@ -55,6 +57,7 @@ class Jacobian(Cycling[Target]):
             for depth, level in enumerate(operator.levels):
                 level.u, level.source = self._solution[depth][1][number], self._source[depth][1][number]
         self._reactions = [reaction_matrix(state.system, layout) for layout in layouts]
+        self._by_level = list(zip(*(operator.levels for operator in self.operators), strict=True))
         self._known: dict[Any, Preconditioner] = {}
         self.preconditioner: Preconditioner
         self.compile_seconds = 0.0
@@ -65,9 +68,12 @@ class Jacobian(Cycling[Target]):
         """Belong to this system from now on. It must have the structure of the last, whose grids are kept."""
         self.state, self.system = state, state.system
         state.give_fields(self.operators)
+        state.expect_residuals_in(self.right_side)
         for preconditioner in self._known.values():
             preconditioner.take(self.system)
         self._traits: list[Traits] = []
+        self._choices: dict[Any, tuple[list[Method], Any]] = {}  # for the present transport, by the reactions
+        self._linear_residuals: tuple[Preconditioner, LockstepResiduals] | None = None
         self._scalars: tuple[float, ...] | None = None
         self._point: tuple[State, State] | None = None
 
@@ -75,35 +81,56 @@ class Jacobian(Cycling[Target]):
     def is_linearised(self) -> bool:
         return self._scalars is not None
 
-    def update(self, residual: State, *, assemble: bool = True) -> None:
-        """Linearise at the state whose residual has just been computed."""
+    def update(
+        self,
+        residual: State,
+        *,
+        assemble: bool = True,
+        least_reactions: Doubles | None = None,
+        may_be_single: bool = True,
+    ) -> None:
+        """Linearise at the state whose residual has just been computed.
+
+        With `least_reactions`, the cycle is chosen on trust that those damp each unknown's smooth errors.
+        """
         system, scalars = self.system, self.system.jacobian_scalars()
         if system.is_linear and scalars == self._scalars:
             return
-        levels = list(zip(*(operator.levels for operator in self.operators), strict=True))
         with self.state.profile.section("all", "linearise"):
-            with self.comm.together():
-                for number, (operator, terms) in enumerate(
-                    zip(self.operators, system.linearised_equations, strict=True)
-                ):
-                    if self._scalars is None or system.transport_follows_scalars(number):
+            for number, (operator, terms) in enumerate(zip(self.operators, system.linearised_equations, strict=True)):
+                if self._scalars is None or system.transport_follows_scalars(number):
+                    with self.comm.together():
                         for each in operator.levels:
                             each.set_coefficients(terms, sample=False)
-                for level, operators, (_, couplings) in zip(self.state.levels, levels, self._reactions, strict=True):
-                    evaluate_reactions(level, operators, couplings)
-            for level, operators in zip(self.state.levels, levels, strict=True):
+            self._evaluate_reactions()
+            for level, operators in zip(self.state.levels, self._by_level, strict=True):
                 set_velocities(level, operators)
             self.state.holes.share_with(self.operators, [couplings for _, couplings in self._reactions])
-            self._choose_preconditioner()
+            self._choose_preconditioner(least_reactions, may_be_single and system.is_local)
         if assemble:
             self.preconditioner.assemble()
         self._scalars = scalars
         if not system.is_local:
             self._point = copy_of(self.state.u), copy_of(residual)
-            self._variations = np.array([extremes(self.state.storage.layouts, u).variation for u in self.state.u])
+            self._variations = np.array(
+                [each.variation for each in extremes_of_each(self.state.storage.layouts, self.state.u)]
+            )
 
-    def _examine(self) -> list[Traits]:
-        """After the first time, only the reactions are looked at if nothing else can have changed."""
+    def _evaluate_reactions(self) -> None:
+        with guarding(self.system, self.comm):
+            for level, operators, (_, couplings) in zip(
+                self.state.levels, self._by_level, self._reactions, strict=True
+            ):
+                evaluate_reactions(level, operators, couplings)
+
+    def renew_reactions(self) -> None:
+        """`update` for a local system with no holes, within one solve. The cycle stays the same."""
+        with self.state.profile.section("all", "linearise"):
+            self._evaluate_reactions()
+        self.preconditioner.assemble()
+
+    def _examine(self) -> Doubles:
+        """The range of each unknown's own reaction. `_traits` are looked at again only if more can have changed."""
         system = self.system
         if (
             self._traits
@@ -112,21 +139,36 @@ class Jacobian(Cycling[Target]):
         ):
             limits = np.full((len(self._traits), 2), -np.inf)
             for bounds, operator in zip(limits, self.operators, strict=True):
-                for level, state in zip(operator.levels, self.state.levels, strict=True):
-                    values = (
-                        level.reaction if is_uniform(level.reaction) else level.reaction.take(state.cells.addresses)
-                    )
-                    np.maximum(bounds, (-values.min(initial=np.inf), values.max(initial=-np.inf)), out=bounds)
-            ranges = self.comm.maxima(limits) * (-1, 1)
-            return [replace(traits, reaction=found) for traits, found in zip(self._traits, ranges, strict=True)]
-        return [
-            examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
-            for operator, terms in zip(self.operators, system.equations, strict=True)
-        ]
+                for level in operator.levels:
+                    widen(bounds, level.layout, level.reaction)
+            return np.asarray(self.comm.maxima(limits) * (-1, 1))
+        self._traits, self._choices = [], {}
+        for operator, terms in zip(self.operators, system.equations, strict=True):
+            self._traits.append(
+                examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
+            )
+        return np.array([traits.reaction for traits in self._traits])
 
-    def _choose_preconditioner(self) -> None:
-        self._traits = self._examine()
-        methods, key = choose_methods(self.options, self._traits, self.state.storage.layouts, self.system.is_local)
+    def _methods(self, least_reactions: Doubles | None, may_be_single: bool) -> tuple[list[Method], Any]:
+        ranges = self._examine()
+
+        def choose() -> tuple[list[Method], Any]:
+            self._traits = [replace(traits, reaction=found) for traits, found in zip(self._traits, ranges, strict=True)]
+            layouts, is_damped = self.state.storage.layouts, least_reactions is not None
+            return choose_methods(self.options, self._traits, layouts, may_be_single=may_be_single, is_damped=is_damped)
+
+        if least_reactions is None:
+            return choose()
+        # Rounded outwards to powers of two, so that most steps make the same choice.
+        least = np.maximum(least_reactions, ranges[:, 0]) if len(ranges) == 1 else least_reactions
+        ranges[:, 1] = np.exp2(np.frexp(np.maximum(abs(ranges).max(axis=1), least))[1])
+        ranges[:, 0] = np.exp2(np.frexp(least)[1] - 1)
+        if (key := (ranges.tobytes(), may_be_single)) not in self._choices:
+            self._choices[key] = choose()
+        return self._choices[key]
+
+    def _choose_preconditioner(self, least_reactions: Doubles | None, may_be_single: bool) -> None:
+        methods, key = self._methods(least_reactions, may_be_single)
         if key not in self._known:
             groups = {group for method in methods for group in method.kernel_groups}
             groups |= {"coupling", "residual"} if len(methods) > 1 else set()
@@ -144,18 +186,17 @@ class Jacobian(Cycling[Target]):
             return np.array([largest_magnitude(each.storage.levels, arrays) for each, arrays in pairs])
         return largest_magnitudes(self.storages, state)
 
-    def _exact_residual(self, out: Sequence[Sequence[Reals]]) -> Doubles:
-        count, profile = len(self.operators), self.state.profile
+    def _exact_residual(self) -> Doubles:
+        count, preconditioner = len(self.operators), self.preconditioner
         if count > 1:
             for depth, (couplings, _) in enumerate(self._reactions):
                 arrays = self._solution[depth][0], self._right_side[depth][0], self._source[depth][0]
-                subtract_coupled(count, couplings, np.ones(count), *arrays)
-        return self.comm.maxima(
-            [
-                composite_residual(operator.levels, part, self._scale, profile)
-                for operator, part in zip(self.operators, out, strict=True)
-            ]
-        )
+                subtract_coupled(couplings, np.ones(count), False, *arrays)
+        if self._linear_residuals is None or self._linear_residuals[0] is not preconditioner:
+            pairs = zip(self.operators, preconditioner.residuals, strict=True)
+            residuals = [CompositeResidual(operator.levels, out, self.state.profile) for operator, out in pairs]
+            self._linear_residuals = preconditioner, LockstepResiduals(residuals, self.comm)
+        return self._linear_residuals[1].run(self._scale)
 
     def _difference_steps(self, scales: Doubles, sizes: Doubles) -> Iterator[Doubles]:
         """Factors of the solution to displace by: one for all unknowns, unless some would vanish in their rounding."""
@@ -202,11 +243,8 @@ class Jacobian(Cycling[Target]):
     def solve(self, target: Target) -> Target:
         """Cycle from zero until the target is met. Unless the system is local, this changes the state's u."""
         multigrids, self._target = self.preconditioner.multigrids, target
-        self._levels = [multigrid.levels for multigrid in multigrids]
         self._rescale(self.sizes(self.right_side) if self.preconditioner.is_single else np.ones(1))
-        for levels, arrays in zip(self._levels, self.right_side, strict=True):
-            for level, array in zip(levels, arrays, strict=True):
-                np.multiply(array, self._scale, out=level.r)
+        self.preconditioner.take_residuals(self.right_side, self._scale)
         for whole, _ in self._solution:
             whole.fill(0)
         will_be_slow = multigrids[0].method.accelerated or not self.system.is_local
@@ -217,23 +255,20 @@ class Jacobian(Cycling[Target]):
         return CellVectors([level for operator in self.operators for level in operator.levels])
 
     def take_cycle(self) -> Change:
-        cycle, unit = self.preconditioner.cycle, self._levels[0][0].unit
-        cycle.visit(len(cycle.steps) - 1)
-        self._change = Change([[level.e for level in levels] for levels in self._levels], 1 / self._scale / unit)
-        for levels in self._levels:
-            for level in levels:
-                if level.unit != unit:
-                    level.e *= unit / level.unit
-                level.operator.add(level.e, self._change.factor)
+        corrections, unit = self.preconditioner.run_cycle()
+        self._change = Change(corrections, 1 / self._scale / unit)
+        for operator, arrays in zip(self.operators, corrections, strict=True):
+            for level, array in zip(operator.levels, arrays, strict=True):
+                level.add(array, self._change.factor)
         return self._change
 
     def residual(self) -> Doubles:
         """Zero where rounding hides it, as in a nearly singular problem: only Newton's own residual can tell more."""
-        target, residuals = self._target, [[level.r for level in levels] for levels in self._levels]
+        target, residuals = self._target, self.preconditioner.residuals
         if self.system.is_local:
             if len(target.norms):
                 self._rescale(target.norms)
-            return self._exact_residual(residuals)
+            return self._exact_residual()
         sizes, changes = self.sizes(self.solution), self._change.sizes(self.sizes)
         if not target.fixed and (changes <= _SETTLED * sizes).all():
             return np.zeros(len(sizes))
