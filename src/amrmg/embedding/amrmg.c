@@ -175,6 +175,12 @@ int amrmg_solve_each(amrmg_solver solver, int count, const amrmg_field *u, const
     return call("solve_each", "(iiKKK)", solver, count, ADDRESS(u), ADDRESS(source), ADDRESS(diffusion));
 }
 
+int amrmg_solve_species(amrmg_solver solver, int count, const amrmg_field *u, const amrmg_field *source,
+                        const amrmg_field *diffusion, const amrmg_field *flux) {
+    return call("solve_species", "(iiKKKK)", solver, count, ADDRESS(u), ADDRESS(source), ADDRESS(diffusion),
+                ADDRESS(flux));
+}
+
 int amrmg_project(amrmg_solver solver, amrmg_field velocity, amrmg_field divergence, amrmg_field u) {
     return call("project", "(iiii)", solver, velocity, divergence, u);
 }

@@ -8,8 +8,8 @@ module amrmg
     private
     public :: amrmg_last_error, amrmg_mesh_create, amrmg_field_create, amrmg_field_bind, amrmg_solver_create, &
         amrmg_set_option, amrmg_set_levels, amrmg_set_number, amrmg_set_expression, amrmg_set_field, &
-        amrmg_set_boundary, amrmg_solve, amrmg_solve_each, amrmg_project, amrmg_apply, amrmg_residual, &
-        amrmg_fluxes, amrmg_statistics, amrmg_free
+        amrmg_set_boundary, amrmg_solve, amrmg_solve_each, amrmg_solve_species, amrmg_project, amrmg_apply, &
+        amrmg_residual, amrmg_fluxes, amrmg_statistics, amrmg_free
 
     integer(c_int), parameter, public :: AMRMG_SUCCESS = 0, AMRMG_INTERNAL_ERROR = 1, AMRMG_BAD_INPUT = 2
     integer(c_int), parameter, public :: AMRMG_NOT_CONVERGED = 3, AMRMG_CELLS = -1, AMRMG_NONE = 0
@@ -106,6 +106,13 @@ module amrmg
             integer(c_int), value :: solver, count
             integer(c_int), intent(in) :: u(*), source(*)
             integer(c_int), intent(in), optional :: diffusion(*)
+        end function
+
+        integer(c_int) function amrmg_solve_species(solver, count, u, source, diffusion, flux) bind(c)
+            import
+            integer(c_int), value :: solver, count
+            integer(c_int), intent(in) :: u(*), source(*)
+            integer(c_int), intent(in), optional :: diffusion(*), flux(*)
         end function
 
         integer(c_int) function amrmg_project(solver, velocity, divergence, u) bind(c)

@@ -63,9 +63,14 @@ int amrmg_set_boundary(amrmg_solver solver, const char *side, double value, doub
 /* u is the first guess and receives the answer, or with AMRMG_NOT_CONVERGED the last iterate. `source` is optional. */
 int amrmg_solve(amrmg_solver solver, amrmg_field u, amrmg_field source);
 
-/* `count` unknowns, such as species, each with its source and, unless `diffusion` is NULL, its diffusion. */
+/* `count` unknowns in turn, each with its source and, unless `diffusion` is NULL, its diffusion. */
 int amrmg_solve_each(amrmg_solver solver, int count, const amrmg_field *u, const amrmg_field *source,
                      const amrmg_field *diffusion);
+
+/* The same for unknowns that do not depend on each other, so that they can share their messages. No array that is
+ * written may serve another unknown too. Unless `flux` is NULL, its fields get -diffusion*grad(u) on faces. */
+int amrmg_solve_species(amrmg_solver solver, int count, const amrmg_field *u, const amrmg_field *source,
+                        const amrmg_field *diffusion, const amrmg_field *flux);
 
 /* Subtract diffusion*grad(u) from the face `velocity`, so that it has this `divergence`, or none. u is optional. */
 int amrmg_project(amrmg_solver solver, amrmg_field velocity, amrmg_field divergence, amrmg_field u);

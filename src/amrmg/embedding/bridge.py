@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import tomllib
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from ctypes import c_double, c_int
 from typing import Any, TypeVar
@@ -19,11 +19,15 @@ from amrmg.geometry.domain import Domain
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.options import checked_options
 from amrmg.parallel.foreign import communicator_for
+from amrmg.solver import Species, solutions_of
+from amrmg.solvers.lockstep import count_together
 
 T = TypeVar("T")
 
 SUCCESS, INTERNAL_ERROR, BAD_INPUT, NOT_CONVERGED = range(4)
 _KINDS = {Hierarchy: "mesh", BoundField: "field", HostSolver: "solver"}
+
+_U, _SOURCE, _FACES = ("u", 0), ("source", 0), ("faces", 0)  # roles; the number is the place in a group of unknowns
 
 _objects: dict[int, Any] = {}
 _handles = itertools.count(1)
@@ -151,43 +155,78 @@ def set_boundary(solver: int, side: str, value: float, derivative: float, equals
     _find(solver, HostSolver).set_wall(side, value, derivative, _find(data, BoundField) if data else equals)
 
 
-def _solve(host: HostSolver, u: BoundField, source: BoundField | None) -> None:
-    solver, field = host.ready(), host.read("u", u)
-    try:
-        host.last = solver.solve(field, host.read("source", source))
-    except ConvergenceError as failure:
-        host.last = failure.result
-        u.copy(field, to_host=True)
-        raise
-    u.copy(field, to_host=True)
-
-
 @_exported
 def solve(solver: int, u: int, source: int) -> None:
-    host, fields = _arguments(solver, [u], [source])
-    _solve(host, *fields)
+    next(_solve_group(solver, [[u, source, 0, 0]]))
+
+
+def _solve_group(solver: int, handles: list[list[int]]) -> Iterator[None]:
+    """Of the unknown, its source, its diffusion and its fluxes. Yields whenever an unknown is done."""
+    host, fields = _arguments(
+        solver, [each[0] for each in handles], [handle for each in handles for handle in each[1:]]
+    )
+    unknowns, others = fields[: len(handles)], fields[len(handles) :]
+    sources, diffusions, fluxes = others[0::3], others[1::3], others[2::3]
+    if diffusions[0]:
+        host.set_term("diffusion", diffusions[0])
+    ready = host.ready()
+    group = [
+        Species(
+            host.read(("u", slot), unknowns[slot]),
+            host.read(("source", slot), sources[slot]),
+            {"diffusion": host.read(("diffusion", slot), diffusions[slot])} if slot and diffusions[slot] else {},
+            fluxes[slot] and host.output(("faces", slot), fluxes[slot]),
+        )
+        for slot in range(len(handles))
+    ]
+    results = solutions_of(ready, group, len(group))
+    for species, unknown, diffusion, flux in zip(group, unknowns, diffusions, fluxes, strict=True):
+        if species.terms:
+            host.note_taken("diffusion", diffusion)
+        try:
+            host.last = next(results)
+        except ConvergenceError as failure:
+            host.last = failure.result
+            unknown.copy(species.u, to_host=True)
+            raise
+        unknown.copy(species.u, to_host=True)
+        if flux:
+            flux.copy(species.fluxes, to_host=True)
+        yield
+
+
+def _solve_all(solver: int, count: int, lists: dict[str, int], *, are_independent: bool) -> None:
+    mesh = _find(solver, HostSolver).mesh
+    with mesh.comm.together():
+        validation.integer("count", count, minimum=1)
+        columns = [
+            array_at(name, address, c_int, count).tolist() if address or name in ("u", "source") else [0] * count
+            for name, address in lists.items()
+        ]
+    handles, done = list(map(list, zip(*columns, strict=True))), 0
+    together = count_together(mesh) if are_independent else 1
+    try:
+        for first in range(0, count, together):
+            for _ in _solve_group(solver, handles[first : first + together]):
+                done += 1
+    except (InputError, ConvergenceError) as problem:
+        raise type(problem)(f"u[{done}]: {problem}") from None
 
 
 @_exported
 def solve_each(solver: int, count: int, u: int, source: int, diffusion: int) -> None:
-    with _find(solver, HostSolver).mesh.comm.together():
-        validation.integer("count", count, minimum=1)
-        unknowns, sources = array_at("u", u, c_int, count).tolist(), array_at("source", source, c_int, count).tolist()
-        diffusions = array_at("diffusion", diffusion, c_int, count).tolist() if diffusion else [0] * count
-    for number, (unknown, *others) in enumerate(zip(unknowns, sources, diffusions, strict=True)):
-        try:
-            host, (field, its_source, its_diffusion) = _arguments(solver, [unknown], others)
-            if its_diffusion:
-                host.set_term("diffusion", its_diffusion)
-            _solve(host, field, its_source)
-        except (InputError, ConvergenceError) as problem:
-            raise type(problem)(f"u[{number}]: {problem}") from None
+    _solve_all(solver, count, {"u": u, "source": source, "diffusion": diffusion, "flux": 0}, are_independent=False)
+
+
+@_exported
+def solve_species(solver: int, count: int, u: int, source: int, diffusion: int, flux: int) -> None:
+    _solve_all(solver, count, {"u": u, "source": source, "diffusion": diffusion, "flux": flux}, are_independent=True)
 
 
 @_exported
 def project(solver: int, velocity: int, divergence: int, u: int) -> None:
     host, fields = _arguments(solver, [velocity], [divergence, u])
-    ready, mirrors = host.ready(), list(map(host.read, ("faces", "source", "u"), fields))
+    ready, mirrors = host.ready(), list(map(host.read, (_FACES, _SOURCE, _U), fields))
     try:
         host.last = ready.project(*mirrors)
     except ConvergenceError as failure:
@@ -202,20 +241,20 @@ def project(solver: int, velocity: int, divergence: int, u: int) -> None:
 def apply(solver: int, u: int, out: int) -> None:
     host, (field, target) = _arguments(solver, [u, out], [])
     target.require_like("out", host.mesh, on_faces=False)
-    target.copy(host.ready().apply(host.read("u", field)), to_host=True)
+    target.copy(host.ready().apply(host.read(_U, field)), to_host=True)
 
 
 @_exported
 def residual(solver: int, u: int, source: int, out: int) -> None:
     host, (field, target, given) = _arguments(solver, [u, out], [source])
     target.require_like("out", host.mesh, on_faces=False)
-    target.copy(host.ready().residual(host.read("u", field), host.read("source", given)), to_host=True)
+    target.copy(host.ready().residual(host.read(_U, field), host.read(_SOURCE, given)), to_host=True)
 
 
 @_exported
 def fluxes(solver: int, u: int, out: int) -> None:
     host, (field, target) = _arguments(solver, [u, out], [])
-    target.copy(host.ready().fluxes(host.read("u", field), host.output("faces", target)), to_host=True)
+    target.copy(host.ready().fluxes(host.read(_U, field), host.output(_FACES, target)), to_host=True)
 
 
 @_exported

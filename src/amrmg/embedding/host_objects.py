@@ -152,15 +152,15 @@ class HostSolver:
             return {side: Robin(*wall[:2], self.read(side, wall[2])) for side, wall in self._walls.items()}
         return self.read(("term", name), self._terms[name])
 
-    def changes(self) -> dict[str, Any]:
-        """The terms that were set since the solver last took them, which the caller must hand to it."""
-        return {name: self._term(name) for name in sorted(self._changed)}
+    def note_taken(self, name: str, value: Any) -> None:
+        """The solver has got this term by another way."""
+        self._terms[name] = value
 
     def ready(self) -> Solver:
         if self._solver is None:
             terms = {name: self._term(name) for name in sorted([*self._terms, "boundary"])}
             self._solver = Solver(Equation(**terms), self.mesh, **self._options)
         elif self._changed:
-            self._solver.update(**self.changes())
+            self._solver.update(**{name: self._term(name) for name in sorted(self._changed)})
         self._changed.clear()
         return self._solver

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,7 @@ from amrmg.solvers.linear_cycles import LinearCycles
 from amrmg.solvers.memory import bytes_per_rank
 from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
+from amrmg.solvers.stopping import StoppingRule
 
 _TRIFLING_CELLS = 1 << 17  # too few for the precision of the corrections to decide whether they fit
 
@@ -59,6 +60,15 @@ class _Source:
     noise: float = 0.0  # the rounding error that they are known to carry
     removed_mean: float = 0.0
     is_provisional: bool = False  # whether that mean was removed however large it was
+
+
+class Solving(NamedTuple):
+    """A solve that has started. Only a singular problem has a `balance`."""
+
+    cycles: LinearCycles
+    rule: StoppingRule
+    balance: singular.Balance | None
+    started: float
 
 
 class LinearEngine:
@@ -304,7 +314,15 @@ class LinearEngine:
         *,
         in_place: bool = False,
     ) -> Result:
-        operator, multigrid, comm = self.operator, self.multigrid, self.mesh.comm
+        solving = self.start(guess, monitor, reduction, in_place=in_place)
+        with np.errstate(all="ignore"):
+            solving.cycles.run(solving.rule)
+        return self.finish(solving)
+
+    def start(
+        self, guess: Mapping[str, Field] | None, monitor: Monitor | None, reduction: float | None, *, in_place: bool
+    ) -> Solving:
+        operator, multigrid = self.operator, self.multigrid
         if self._source.is_provisional and reduction is None:
             self._set_data()
         if self.holes:
@@ -314,11 +332,9 @@ class LinearEngine:
         from_zero = self._load(guess.get(self._terms.name) if guess else None, in_place=in_place)
         if from_zero:  # only full multigrid needs them
             multigrid.set_wall_data()
-        comm.max(0)  # start the clock together
-        started = perf_counter()
+        started, balance = perf_counter(), None
         multigrid.assemble_if_changed()
-        is_singular = self.holes.floating > 0 if self.holes else multigrid.method.traits.singular
-        if is_singular:
+        if self.holes.floating > 0 if self.holes else multigrid.method.traits.singular:
             balance = singular.Balance(
                 operator,
                 self._terms.name,
@@ -330,12 +346,18 @@ class LinearEngine:
             if not (self.holes.floats_with_flow if self.holes else operator.levels[0].convection):
                 self._source.removed_mean += balance.shift_source()
         with np.errstate(all="ignore"):
-            cycles, noise = LinearCycles(multigrid, self.fourth), balance.noise if is_singular else 0.0
-            outcome = cycles.start(from_zero=from_zero, monitor=monitor, reduction=reduction, noise=noise)
-            cycles.run(outcome)
+            cycles, noise = LinearCycles(multigrid, self.fourth), balance.noise if balance else 0.0
+            rule = cycles.start(from_zero=from_zero, monitor=monitor, reduction=reduction, noise=noise)
+        return Solving(cycles, rule, balance, started)
+
+    def finish(self, solving: Solving) -> Result:
+        """Follows the last cycle."""
+        operator, multigrid, comm = self.operator, self.multigrid, self.mesh.comm
+        (cycles, outcome, balance, started), reduction = solving, solving.rule.reduction
+        with np.errstate(all="ignore"):
             explanation = cycles.explain(outcome) if outcome.has_failed else ""
             arrays = [level.u for level in operator.levels]
-            if is_singular:
+            if balance:
                 balance.require_small(cycles.dropped_mean if not explanation else 0.0)
                 singular.subtract_mean(operator, arrays)
             remark, grid = "", operator.storage.layouts[0].grid
@@ -353,7 +375,7 @@ class LinearEngine:
             residuals=outcome.residuals,
             method=self.describe() + ("" if multigrid.method.accelerated else turn) + remark,
             seconds=seconds,
-            removed_mean=self._source.removed_mean + cycles.dropped_mean if is_singular else None,
+            removed_mean=self._source.removed_mean + cycles.dropped_mean if balance else None,
             profile=multigrid.profile.table() if self._options.profile else None,
             _exact={} if self._terms.exact is None else {self._terms.name: self._terms.exact},
         )
