@@ -24,10 +24,11 @@ WIDTH = 8
 FIRST_CELL, STRIDE, EXTENT, SLOT = 0, 1, 3, 6
 COLUMNS = 9
 
-# Takes the frame, and the address and the count of the boxes. Returns whether an output is out of its range.
-Stage = Callable[[bytes, int, int], int]
+# Takes the addresses of the frame and of the boxes, their count, and the address of an int32 that it makes nonzero if
+# an output is out of its range.
+Stage = Callable[[int, int, int, int], None]
 
-_STAGE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_char_p, ctypes.c_void_p, ctypes.c_int64)
+_STAGE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
 _MOST_CACHED = 200
 _WORD, _SMALL, _DOUBLE = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 _VECTOR, _MASK = ir.VectorType(_DOUBLE, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
@@ -61,7 +62,7 @@ class _Writer:
     """One stage as a function."""
 
     def __init__(self, module: Any, name: str, frame: Frame) -> None:
-        signature = ir.FunctionType(_SMALL, [_WORD.as_pointer(), _WORD.as_pointer(), _WORD])
+        signature = ir.FunctionType(ir.VoidType(), [_WORD.as_pointer(), _WORD.as_pointer(), _WORD, _SMALL.as_pointer()])
         self._function = ir.Function(module, signature, name)
         self._frame, self._builder = frame, ir.IRBuilder(self._function.append_basic_block())
 
@@ -118,7 +119,7 @@ class _Writer:
         return found
 
     def write(self, code: Sequence[Instruction]) -> None:
-        builder, (_, boxes, count), given = self._builder, self._function.args, self._arguments(code)
+        builder, (_, boxes, count, report), given = self._builder, self._function.args, self._arguments(code)
         faults = cgutils.alloca_once_value(builder, ir.Constant(_MASK, None))
         filled = cgutils.alloca_once_value(builder, _WORD(0))  # of the buffers, in which rows lie end to end
         with cgutils.for_range(builder, count) as box:
@@ -129,7 +130,9 @@ class _Writer:
                 with cgutils.for_range_slice(builder, _WORD(0), row[EXTENT], _WORD(WIDTH)) as (i, _):
                     self._write_vector(code, given, row, (i, j.index, k.index), builder.add(packed, i), faults)
                 builder.store(builder.add(packed, row[EXTENT]), filled)
-        builder.ret(builder.zext(builder.bitcast(builder.load(faults), ir.IntType(WIDTH)), _SMALL))
+        found = builder.zext(builder.bitcast(builder.load(faults), ir.IntType(WIDTH)), _SMALL)
+        builder.store(builder.or_(builder.load(report), found), report)
+        builder.ret_void()
 
     def _write_vector(
         self,

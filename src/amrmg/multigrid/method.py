@@ -47,6 +47,7 @@ class Method:
     full_multigrid: bool
     bottom_cells: int
     may_be_shallow: bool = True  # whether `traits` tell how well the reaction damps smooth errors
+    is_brief: bool = False  # whether a cycle need gain no more than a nonlinear iteration can
     stencils_have_reaction: bool = True  # or else the matrices that join each cell's unknowns have all of it
 
     @classmethod
@@ -161,7 +162,7 @@ class Method:
         anisotropy = self.traits.anisotropy(grid)[live][:, list(coarsened)].max(initial=1)
         if self.follows_jumps and len(coarsened) > 1:
             return 4, _OVER_RELAXATION[3]  # cheap next to GMRES, and coarse grids miss more at a jump
-        omega = 1.0 if self.follows_jumps else _OVER_RELAXATION[len(coarsened)]
+        omega = 1.0 if self.follows_jumps else _OVER_RELAXATION[min(len(coarsened), 2 if self.is_brief else 3)]
         if len(coarsened) == 1 and anisotropy <= 1.3:
             return (5 if grid.dimension == 1 else 3), omega
         omega = max(omega, 1.0)

@@ -250,7 +250,11 @@ class Multigrid:
 
     def _with_sweeps(self, link: Link, smoother: Smoother, sweeps: int) -> Step:
         given = self.method.options.pre_sweeps, self.method.options.post_sweeps
-        pre, post = (sweeps if count is None or isinstance(smoother, InTurn) else count for count in given)
+        usual = (sweeps + 1) // 2 if self.method.is_brief and isinstance(smoother, RedBlack) else sweeps, sweeps
+        pre, post = (
+            own if count is None or isinstance(smoother, InTurn) else count
+            for own, count in zip(usual, given, strict=True)
+        )
         return Step(link, smoother, (pre, post))
 
     def _refined_step(self, link: Link) -> Step:

@@ -69,6 +69,7 @@ def choose_methods(
     shared: dict[str, Any] = {
         "dtype": np.float32 if may_be_single and all(each.dtype == np.float32 for each in methods) else np.float64,
         "may_be_shallow": is_damped or not is_coupled,
+        "is_brief": is_damped,
         "stencils_have_reaction": not has_matrices,
         "full_multigrid": False,
         "accelerated": any(method.accelerated for method in methods),

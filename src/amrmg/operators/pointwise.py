@@ -22,7 +22,7 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.faces import harmonic_faces
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import UNCOVERED
-from amrmg.operators.generated import evaluate_if_worthwhile
+from amrmg.operators.generated import Generated
 from amrmg.operators.seals import seal_open_faces
 from amrmg.operators.sides import Sides
 from amrmg.rough.averages import Arguments, jump_sets
@@ -68,6 +68,7 @@ class Pointwise:
 
     def __init__(self, storage: LevelStorage, face_axis: int | None = None, *, iterate: bool = False) -> None:
         self.storage, self.layout, self.face_axis, self._is_iterate = storage, storage.layout, face_axis, iterate
+        self._generated = Generated(storage.space, face_axis, again=iterate)
 
     @cached_property
     def listed(self) -> ListedChunk:
@@ -128,9 +129,6 @@ class Pointwise:
     def in_chunks(self, term: Term, given: Given) -> Iterator[tuple[Chunk, Floats]]:
         return ((chunk, self._values([term], given, chunk)[0]) for chunk in self._chunks())
 
-    def _generated(self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles]) -> bool | None:
-        return evaluate_if_worthwhile(terms, self.storage.space, self.face_axis, given, outs)
-
     def at_centres(self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles]) -> bool:
         """Write each term's values into its array; what the terms share is computed once.
 
@@ -138,7 +136,7 @@ class Pointwise:
         """
         if not terms or (len(terms) == 1 and self._of_fields(terms[0], given, outs[0])):
             return True
-        are_valid = self._generated(terms, given, outs)
+        are_valid = self._generated.evaluate(terms, given, outs)
         if are_valid or (are_valid is not None and self._is_iterate):
             return are_valid
         for chunk in self._chunks():
@@ -172,7 +170,9 @@ class Pointwise:
         """A jump on a face gives the harmonic mean of its two sides. An iterate's negative value counts as zero."""
         if self._of_fields(term, given, out) or self._of_cell_fields(term, given, out):
             return
-        if not term.may_jump and self._generated([replace(term, non_negative=True)], given, [out]):
+        if not term.may_jump and self._generated.evaluate(
+            [term if term.non_negative else replace(term, non_negative=True)], given, [out]
+        ):
             return
         for chunk in self._chunks():
             found = [self._values([term], given, chunk, side)[0] for side in ((0, 1) if term.may_jump else (None,))]

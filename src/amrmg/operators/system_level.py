@@ -50,6 +50,10 @@ class SystemLevel:
     def cells(self) -> ListedChunk:
         return self.on_cells.listed
 
+    @cached_property
+    def scratch(self) -> Doubles:
+        return self.layout.zeros()
+
     @property
     def faces(self) -> list[ListedChunk]:
         return [each.listed for each in self.on_faces]

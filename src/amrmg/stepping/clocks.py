@@ -52,13 +52,14 @@ class ControlledClock:
         self.taken += 1
         return True
 
-    def accepts(self, size: float, order: int, ratio: float) -> bool:
+    def accepts(self, size: float, order: int, ratio: float, *, likes_to_stay: bool = True) -> bool:
         """Judge a step by its error over the allowed one, which falls with size**(order + 1), and choose the next."""
         factor = _SAFETY * max(ratio, 1e-10) ** (-1 / (order + 1))
         if ratio > 1:
             self.size = size * max(factor, _MOST_SHRINKAGE if order else 1e-3)
             return False
-        self.size = size if 0.95 < factor < _LEAST_GROWTH else size * min(factor, _MOST_GROWTH[max(order, 1)])
+        stays = likes_to_stay and 0.95 < factor < _LEAST_GROWTH
+        self.size = size if stays else size * min(factor, _MOST_GROWTH[max(order, 1)])
         return True
 
     def follow_kinetics(self, size: float, order: int, elapsed: float) -> None:

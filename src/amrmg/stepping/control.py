@@ -150,7 +150,7 @@ class ErrorControl:
         ratio = float((errors / np.where(is_judged, allowed, np.inf)).max())
         if not order and size <= 2e-12 * abs(now):  # no shorter step can be told from none
             ratio = min(ratio, 1.0)
-        if not clock.accepts(size, order, ratio):
+        if not clock.accepts(size, order, ratio, likes_to_stay=self._system.is_linear):
             return False
         if self._forcing.has_windows and size > short_step(time, now):
             ranges = implicit.ranges(predictors[0].values), implicit.ranges()

@@ -13,7 +13,7 @@ from amrmg.adapt.options import Adapt
 from amrmg.amr.regrid import regions_of, regrid
 from amrmg.equations.term import Term
 from amrmg.fields.activity import INACTIVE
-from amrmg.kernels.tables import UNCOVERED
+from amrmg.kernels.tables import OWN, UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
 from amrmg.operators.system import SystemOperator
@@ -101,17 +101,17 @@ class Follower:
                     operator.sides.fill(operator.u)
         with state.comm.together():
             for level in state.levels[: self.options.max_level]:
-                values, at = level.layout.zeros(), level.cells.addresses
+                values = level.scratch
+                found.append(np.zeros(len(values), dtype=np.bool_))
                 if self.rule:
-                    level.on_cells.at_centres([self.rule], level.arrays, [values])
-                    if not np.isfinite(values.sum()):
-                        self.rule.checked(values[at], level.cells.points)
-                found.append(values != 0)
+                    if not level.on_cells.at_centres([self.rule], level.arrays, [values]):
+                        self.rule.checked(values[level.cells.addresses], level.cells.points)
+                    np.logical_and(values, state.storage.whole.levels[len(found) - 1].flags & OWN, out=found[-1])
                 if all(operator.has_holes for operator in level.operators):
                     found[-1] &= np.any([each.storage.flags & INACTIVE == 0 for each in level.operators], axis=0)
                 if tolerance is not None:
                     level.on_cells.at_centres([self.weight], level.arrays, [values])
-                    weights.append(values[at])
+                    weights.append(values[level.cells.addresses])
         if self._narrow:
             self._tag_narrow_data(self._narrow, state, found, covered=covered)
         if tolerance is not None:
