@@ -49,13 +49,15 @@ def _names_in(given: Any) -> Iterator[str]:
 
 
 def _unused_parameters(equations: list[Equation], other_formulas: Iterable[Any]) -> list[str]:
+    if not any(equation.parameters for equation in equations):
+        return []
     definitions: dict[str, list[Any]] = {}
     terms = list(other_formulas)
     for equation in equations:
         terms += [getattr(equation, key.name) for key in fields(equation) if key.name not in ("name", "parameters")]
         for name, value in (equation.parameters or {}).items():
             definitions.setdefault(unicodedata.normalize("NFKC", name), []).append(value)
-    waiting = list(_names_in(terms)) if definitions else []
+    waiting = list(_names_in(terms))
     while waiting:
         waiting += _names_in(definitions.pop(waiting.pop(), []))
     return list(definitions)

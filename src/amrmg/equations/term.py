@@ -81,6 +81,11 @@ class Scope:
         """Names such as u_x, with their unknown and axis."""
         return {f"{name}_{axis}": (name, number) for name in self.unknowns for number, axis in enumerate(self.axes)}
 
+    @cached_property
+    def iterated(self) -> frozenset[str]:
+        """The unknowns and their gradients."""
+        return frozenset([*self.unknowns, *self.gradients])
+
     def refer_to(self, function: Function) -> Expression:
         key = f"function {len(self.functions)}"
         self.functions[key] = function
@@ -97,6 +102,8 @@ class Scope:
         return result
 
     def needs(self, form: Expression) -> frozenset[str]:
+        if not self.functions:
+            return form.variables
         called = (self.functions[key].arguments for key in form.variables & self.functions.keys())
         return (form.variables - self.functions.keys()).union(*called)
 
@@ -123,13 +130,13 @@ class Term:
     def axes(self) -> tuple[str, ...]:
         return self.scope.axes
 
-    @cached_property
+    @property
     def needs(self) -> frozenset[str]:
         return self.scope.needs(self.form)
 
-    @cached_property
+    @property
     def follows_unknowns(self) -> bool:
-        return not self.needs.isdisjoint([*self.scope.unknowns, *self.scope.gradients])
+        return self.form.constant is None and not self.needs.isdisjoint(self.scope.iterated)
 
     @property
     def follows_scalars(self) -> bool:

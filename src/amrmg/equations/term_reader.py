@@ -14,7 +14,7 @@ from amrmg import validation
 from amrmg.equations.equation import Equation
 from amrmg.equations.term import Function, Scope, Term
 from amrmg.errors import InputError
-from amrmg.expressions import Expression, check_parameters, parse, variable
+from amrmg.expressions import Expression, check_parameters, constant, parse, variable
 from amrmg.geometry.domain import Domain
 
 _DIFFERENTIABLE = ("inertia", "capacity", "diffusion", "velocity", "reaction", "source")
@@ -100,6 +100,8 @@ class TermReader:
 
     def term(self, key: str, given: Any, *, non_negative: bool = False, fixed: bool = False) -> Term:
         """A `fixed` term may not depend on the unknowns."""
+        if type(given) in (int, float) and 0 <= given < 1e300:  # most are, and a host's update reads them all again
+            return Term(f"{self.prefix}.{key}", self.scope, constant(given), non_negative)
         term = Term(f"{self.prefix}.{key}", self.scope, self._form(key, given), non_negative)
         if "t" in term.needs and "t" not in self.scope.scalars:
             raise InputError(f"{term.name} depends on t, but the problem is steady; give it a time interval")

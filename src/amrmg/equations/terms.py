@@ -171,7 +171,7 @@ class _EquationReader(TermReader):
         prefix = f"equation.{self.equation.name}.boundary"
         conditions = given if isinstance(given, Mapping) else {} if given is None else {"all": given}
         axes = self.domain.axes
-        keys = ["all", *axes, *(f"{axis}_{end}" for axis in axes for end in ("lower", "upper"))]
+        keys = ["all", *axes, *[f"{axis}_{end}" for axis in axes for end in ("lower", "upper")]]
         for key, condition in conditions.items():
             if key not in keys:
                 raise InputError(f"{prefix} has no side {key!r}; {validation.suggestion(key, keys)}")

@@ -91,7 +91,8 @@ def constant(value: float) -> Expression:
         number = float(value)
     except OverflowError:
         number = math.inf if value > 0 else -math.inf
-    return _living.setdefault(("constant", number.hex()), Expression("constant", constant=number))
+    key = "constant", number.hex()
+    return _living.get(key) or _living.setdefault(key, Expression("constant", constant=number))
 
 
 def variable(name: str) -> Expression:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 import reprlib
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 
 from amrmg import validation
@@ -55,6 +55,7 @@ class _Scope:
 
     def read(self, formula: object) -> tuple[Expression, list[str]]:
         """The formula with its parameters still free, and the names of those."""
+        names: Sequence[str]
         if isinstance(formula, str):
             expression, names = syntax.read(formula)
         elif isinstance(formula, Expression):

@@ -7,7 +7,7 @@ import keyword
 import math
 import re
 import warnings
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import accumulate
 
 from amrmg.errors import InputError, counted
@@ -31,7 +31,8 @@ _ESCAPE = "_keyword_"
 _TOO_DEEP = f"the expression nests or chains more than {MAX_DEPTH} operations; split it into parameters"
 
 
-def read(text: str) -> tuple[Expression, list[str]]:
+@lru_cache(maxsize=256)  # a parameter is read again for each term that uses it
+def read(text: str) -> tuple[Expression, tuple[str, ...]]:
     """The expression, with every free name as a variable, and those names, even ones that simplify away."""
     root = _syntax_tree(text)
     built: dict[ast.expr, Expression] = {}
@@ -43,7 +44,7 @@ def read(text: str) -> tuple[Expression, list[str]]:
             raise InputError(_TOO_DEEP)
         built[node] = _build(node, [built[operand] for operand in operands])
     names = dict.fromkeys(each.name for each in built.values() if each.operation == "variable")
-    return built[root], list(names)
+    return built[root], tuple(names)
 
 
 def _syntax_tree(text: str) -> ast.expr:

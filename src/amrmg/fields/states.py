@@ -14,6 +14,8 @@ from amrmg.kernels.simd import pad
 # [unknown][level]
 State = Sequence[Sequence[Doubles]]
 
+_SPARE = (np.empty(0),) * TERMS
+
 
 def copy_of(state: State) -> list[list[Doubles]]:
     return [[pad(array) for array in arrays] for arrays in state]
@@ -24,24 +26,42 @@ def difference(state: State, earlier: State) -> list[list[Doubles]]:
     return copy_of([[now - then for now, then in zip(*pair, strict=True)] for pair in pairs])
 
 
-def _terms(arrays: Sequence[Doubles], weights: Sequence[float]) -> tuple[tuple[Doubles, ...], Doubles]:
-    """As kernels take them. A longer sum has its first terms added up beforehand."""
-    if len(arrays) > TERMS:
-        write_sum(head := np.empty_like(arrays[0]), arrays[:TERMS], weights[:TERMS])
-        return _terms([head, *arrays[TERMS:]], [1.0, *weights[TERMS:]])
-    return (*arrays, *[arrays[0]] * (TERMS - len(arrays))), np.array(weights, dtype=np.float64)
+def _five(arrays: Sequence[Doubles]) -> tuple[Doubles, ...]:
+    return (*arrays, *_SPARE[len(arrays) :])
 
 
-def write_sum(out: Doubles, arrays: Sequence[Doubles], weights: Sequence[float]) -> None:
-    if arrays:
-        write_combination(*_terms(arrays, weights), out)
-    else:
-        out.fill(0)
+def _shortened(states: Sequence[State], weights: Sequence[float]) -> tuple[Sequence[State], Doubles]:
+    """To as many terms as kernels take."""
+    if len(states) <= TERMS:
+        return states, np.array(weights, dtype=np.float64)
+    write_sum(head := copy_of(states[0]), states[:TERMS], weights[:TERMS])
+    return _shortened([head, *states[TERMS:]], [1.0, *weights[TERMS:]])
 
 
-def largest_sum(level: LevelStorage, arrays: Sequence[Doubles], weights: Sequence[float]) -> float:
-    """The largest size of a weighted sum in this rank's uncovered cells."""
-    return largest_combination(level.layout.blocks, level.flags, *_terms(arrays, weights))
+def write_sum(out: State, states: Sequence[State], weights: Sequence[float]) -> None:
+    states, factors = _shortened(states, weights)
+    for targets, *terms in zip(out, *states, strict=True):
+        for target, *arrays in zip(targets, *terms, strict=True):
+            if arrays:
+                write_combination(_five(arrays), factors, target)
+            else:
+                target.fill(0)
+
+
+def largest_sums(
+    levels: Sequence[Sequence[LevelStorage]], states: Sequence[State], weights: Sequence[float]
+) -> list[float]:
+    """Each unknown's largest weighted sum in size, in the uncovered cells that its `levels` have on this rank."""
+    states, factors = _shortened(states, weights)
+    return [
+        max(
+            [
+                largest_combination(level.layout.blocks, level.flags, _five(arrays), factors)
+                for level, *arrays in zip(*terms, strict=True)
+            ]
+        )
+        for terms in zip(levels, *states, strict=True)
+    ]
 
 
 def assign(target: State, source: State) -> None:

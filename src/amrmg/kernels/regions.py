@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from amrmg.kernels.compiled import Bytes, Reals, Table, kernel
+import numpy as np
+
+from amrmg.kernels.compiled import Bytes, Reals, Table, inlined, kernel
 from amrmg.kernels.simd import LANES, load, store
 from amrmg.kernels.tables import ADDS, COUNT, SOURCE, TARGET
 
@@ -10,6 +12,11 @@ from amrmg.kernels.tables import ADDS, COUNT, SOURCE, TARGET
 @kernel()
 def copy_regions(regions: Table, source: Reals, target: Reals) -> None:
     """Copy or add each region, in order."""
+    copy_each(regions, source, target)
+
+
+@inlined
+def copy_each(regions: Table, source: Reals, target: Reals) -> None:
     for n in range(len(regions)):
         width, height, adds = regions[n, COUNT], regions[n, COUNT + 1], regions[n, ADDS]
         read_step, write_step = regions[n, SOURCE + 1], regions[n, TARGET + 1]
@@ -18,7 +25,8 @@ def copy_regions(regions: Table, source: Reals, target: Reals) -> None:
             write = regions[n, TARGET] + k * regions[n, TARGET + 2]
             for _ in range(height):
                 if width == 1:
-                    target[write] = source[read] + target[write] if adds else source[read]
+                    to, origin = np.uint64(write), np.uint64(read)
+                    target[to] = source[origin] + target[to] if adds else source[origin]
                 else:
                     for i in range(0, width, LANES):
                         values = load(source, read + i)

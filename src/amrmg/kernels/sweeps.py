@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from amrmg.kernels.compiled import Indices, Reals, Table, inlined, kernel
+from amrmg.kernels.regions import copy_each
 from amrmg.kernels.simd import (
     LANES,
     alternate,
@@ -30,7 +31,7 @@ from amrmg.kernels.simd import (
 )
 from amrmg.kernels.tables import BLOCK, HIGH, LOW, SLOT, STAGE, START, STRIDE, row_address, row_number
 
-RED, BLACK, RED_FROM_ZERO, PROLONG, RESTRICT = range(5)
+RED, BLACK, RED_FROM_ZERO, PROLONG, RESTRICT, SHARE_GHOSTS = range(6)
 
 # Settings of a level.
 DIMENSION, WIDTH, RATIO, FOLLOWS_JUMPS, SLOTS = 0, 1, 2, 5, 6
@@ -255,11 +256,17 @@ def run_stages(
     r: Reals,
     footprint: Reals,
     omega: float,
+    ghost_copies: Table,
 ) -> None:
-    """`parents` lays out `footprint`, the coarse cells under and around each block."""
+    """`parents` lays out `footprint`, the coarse cells under and around each block.
+
+    A tile that is to SHARE_GHOSTS makes the `ghost_copies`, which serves where no other rank takes part.
+    """
     for n in range(len(tiles)):
         if tiles[n, STAGE] == PROLONG:
             _prolong(tiles, n, blocks, parents, rows, settings, stencil, weights, e, footprint)
+        elif tiles[n, STAGE] == SHARE_GHOSTS:
+            copy_each(ghost_copies, e, e)
         elif tiles[n, STAGE] == RESTRICT:
             _restrict(tiles, n, blocks, parents, rows, settings, stencil, weights, e, r, footprint)
         else:

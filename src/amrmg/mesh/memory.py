@@ -35,6 +35,8 @@ def available_bytes() -> int:
 
 def require_memory(comm: Communicator, bytes_on_this_rank: int, cells: int) -> None:
     """Raise InputError on every rank unless each node has room for what its ranks are about to allocate."""
+    if comm.max(bytes_on_this_rank > _TRIFLE // comm.node_size) == 0:
+        return
     reports = comm.allgather((platform.node(), int(bytes_on_this_rank), _node_bytes(), _address_space_bytes()))
     needed_on: Counter[str] = Counter()
     for node, needed, _, _ in reports:

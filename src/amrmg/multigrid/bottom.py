@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from amrmg.fields.activity import Mask
 from amrmg.fields.grid import Floats
+from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Indices, list_cells
 from amrmg.kernels.simd import LANES
 from amrmg.multigrid.level import Correction
 from amrmg.operators.holes.finding import Couplings
 from amrmg.operators.holes.regions import components
+from amrmg.operators.stencil import StencilShape
 
 Entries = tuple[Indices, Indices, Floats]  # rows, columns, values; repeats add up
 Inverse = Callable[[Floats], Floats]
@@ -98,11 +100,36 @@ class DirectSolver:
             return
         with level.profile.section(level.name, "direct solve"):
             self._inverse = self._inverse or self._invert()
+            if len(self.unknowns) == 1 and not len(self.imbalances):
+                self.unknowns[0].take(self._inverse(self.unknowns[0].right_side()))
+                return
             right_sides = [rows.right_side() for rows in self.unknowns]
             solution = self._inverse(np.concatenate([*right_sides, np.zeros(len(self.imbalances))]))
             for number, rows in enumerate(self.unknowns):
                 rows.take(solution[number * size :][:size])
             self.imbalances = solution[len(self.unknowns) * size :]
+
+
+class _Cells(NamedTuple):
+    """Those of a grid in one block; and for each pair of neighbours, its row, column and entry in the stencil."""
+
+    indices: Indices
+    block: Indices
+    addresses: Indices
+    volumes: Floats
+    rows: Indices
+    columns: Indices
+    entries: Indices
+
+    @classmethod
+    def of(cls, layout: Layout, shape: StencilShape) -> _Cells:
+        grid, (index, block) = layout.grid, list_cells(layout.own_boxes)
+        neighbours = index + shape.offsets[1:, None]
+        entries, rows = np.nonzero(((neighbours >= 0) & (neighbours < grid.shape) | (grid.period > 0)).all(axis=2))
+        columns = np.ravel_multi_index(tuple(neighbours[entries, rows].T), tuple(grid.shape), "wrap", "F")
+        return cls(
+            index, block, layout.address(block, index), grid.volumes(index), rows, np.asarray(columns), entries + 1
+        )
 
 
 class CellRows:
@@ -114,26 +141,17 @@ class CellRows:
     def __init__(self, level: Correction, singular: bool) -> None:
         self.level, self.singular = level, singular
         layout, stencil = level.layout, level.stencil
-        grid = layout.grid
-        index, block = list_cells(layout.own_boxes)
-        self.cells, self.size = layout.address(block, index), len(block)
-        self._places, self._volumes = stencil.places(block, index), grid.volumes(index)
-        rows, columns, entries = [], [], []
-        for entry, offset in enumerate(stencil.shape.offsets[1:], 1):
-            neighbours = index + offset
-            is_inside = (neighbours >= 0) & (neighbours < grid.shape) | (grid.period > 0)
-            exists = np.flatnonzero(is_inside.all(axis=1))
-            rows.append(exists)
-            columns.append(np.ravel_multi_index(tuple(neighbours[exists].T), tuple(grid.shape), "wrap", "F"))
-            entries.append(self._places[exists] + entry * LANES)
-        self._rows, self._columns, self._entries = map(np.concatenate, (rows, columns, entries))
+        cells = level.space.derived(("direct solve", stencil.width), lambda: _Cells.of(layout, stencil.shape))
+        self.cells, self.size, self._volumes = cells.addresses, len(cells.addresses), cells.volumes
+        self._rows, self._columns, self._places = cells.rows, cells.columns, stencil.places(cells.block, cells.indices)
+        self._entries = self._places[cells.rows] + cells.entries * LANES
 
     @property
     def inverse_diagonal(self) -> Floats:
         return self.level.stencil.values[self._places].astype(np.float64)
 
     def entries(self, first: int) -> list[Entries]:
-        pinned, self._main = self._regions()
+        (pinned, self._main), self._scales = self._regions(), self.inverse_diagonal
         every: Any = first + np.arange(self.size)
         off_diagonal = first + self._rows, first + self._columns, -self.level.stencil.values[self._entries]
         diagonal = np.ones(len(every))
@@ -165,7 +183,7 @@ class CellRows:
         return [(every, border, scales / scales.max()), (border, every, volumes / volumes.sum())]
 
     def right_side(self) -> Floats:
-        return self.level.r[self.cells] * self.inverse_diagonal
+        return self.level.r.take(self.cells) * self._scales
 
     def take(self, solution: Floats) -> None:
         self.level.e[self.cells] = solution

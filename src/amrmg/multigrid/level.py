@@ -81,7 +81,16 @@ class Sweeper:
         fine = self.fine
         footprint = self._incoming if stages[0] == PROLONG else self._outgoing
         tables = fine.layout.blocks, self._parents, fine.stencil.rows, self._settings
-        arguments = *tables, fine.stencil.values, self._weights, fine.e, fine.r, footprint, omega
+        arguments = (
+            *tables,
+            fine.stencil.values,
+            self._weights,
+            fine.e,
+            fine.r,
+            footprint,
+            omega,
+            fine.exchange.incoming,
+        )
         if stages[0] not in (PROLONG, RED_FROM_ZERO):
             fine.share_ghosts(fine.e)
         for phase in self._scheduler.phases(stages):

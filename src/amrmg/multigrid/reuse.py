@@ -26,6 +26,18 @@ def has_same_walls(old: Terms, new: Terms) -> bool:
     return all(was.constant is not None and was.constant == now.constant for was, now in pairs)
 
 
+def has_same_numbers(old: Terms, new: Terms) -> bool:
+    """Whether the coefficients are the same numbers, or else plain Fields, between the same walls.
+
+    The coarse grids then differ only by what is averaged down to them.
+    """
+    coefficients = ((each.reaction, *each.diffusion, *each.velocity) for each in (old, new))
+    return has_same_walls(old, new) and all(
+        was.form is now.form and (now.form.constant is not None or now.form.name in new.scope.fields)
+        for was, now in zip(*coefficients, strict=True)
+    )
+
+
 def _uniform_terms(terms: Terms) -> list[bool]:
     return [term.constant is not None for term in (terms.reaction, *terms.diffusion, *terms.velocity)]
 

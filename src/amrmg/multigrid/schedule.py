@@ -20,7 +20,7 @@ from amrmg.fields.pairing import interior
 from amrmg.fields.space import Space
 from amrmg.geometry.boxes import Vector, count_off
 from amrmg.kernels.compiled import Table
-from amrmg.kernels.sweeps import RESTRICT
+from amrmg.kernels.sweeps import RESTRICT, SHARE_GHOSTS
 from amrmg.kernels.tables import BLOCK, EXTENT, HIGH, LOW, STAGE
 
 # A shell across x wastes most of each vector and cache line, which only long rows make up for.
@@ -75,7 +75,12 @@ class Scheduler:
         for number in range(1 if self._is_one_phase else len(stages)):
             before, during = ([tiles for parts in split if len(tiles := parts[number][when])] for when in (0, 1))
             phases.append(Phase(before, during, number < len(stages) - 1))
-        return phases
+        if len(self.shares) > 1 or self.sends.any() or len(phases) == 1:
+            return phases
+        # With no message and no other thread to wait for, one call does it all.
+        sharing = np.array([[0] * STAGE + [SHARE_GHOSTS]])
+        tiles = np.concatenate([tiles for phase in phases for tiles in (*phase.during, sharing)][:-1])
+        return [Phase([], [tiles], False)]
 
     def _split(self, pieces: Table, stages: Sequence[int]) -> list[tuple[Table, Table]]:
         """For each stage, one thread's tiles that other ranks wait for, and the rest."""

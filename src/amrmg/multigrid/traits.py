@@ -33,7 +33,7 @@ class Traits:
 
     @property
     def singular(self) -> bool:
-        return not self.dirichlet_weight.any() and not self.reaction.any()
+        return not any(self.dirichlet_weight.tolist()) and not any(self.reaction.tolist())
 
     @property
     def may_have_holes(self) -> bool:
@@ -42,10 +42,11 @@ class Traits:
 
     def has_faint_reaction(self, grid: Grid) -> bool:
         """Whether nothing fixes the mean but a reaction too weak to show in the residual, and nothing flows."""
-        rate = (self.diffusion[:, 0] / np.subtract(grid.domain.upper, grid.domain.lower) ** 2).min()
         least, most = self.reaction
+        if least < 0 or most == 0 or self.dirichlet_weight.any() or self.speed.any():
+            return False
         return bool(
-            least >= 0 and 0 < most < _FAINT * rate and not self.dirichlet_weight.any() and not self.speed.any()
+            most < _FAINT * (self.diffusion[:, 0] / np.subtract(grid.domain.upper, grid.domain.lower) ** 2).min()
         )
 
     @property
@@ -65,8 +66,9 @@ class Traits:
         )
 
     def largest_diagonal(self, grid: Grid) -> float:
-        spacing = grid.spacing[: grid.dimension]
-        return float(((2 * self.diffusion[:, 1] / spacing + self.speed) / spacing).sum() + abs(self.reaction).max())
+        by_axis = zip(self.diffusion.tolist(), self.speed.tolist(), grid.spacing.tolist(), strict=False)
+        least, most = self.reaction.tolist()
+        return float(sum([(2 * k / h + speed) / h for (_, k), speed, h in by_axis]) + max(-least, most))
 
     def smallest_eigenvalue(self, grid: Grid) -> float:
         """A rough lower bound; for a singular problem, on the smallest that is not zero."""

@@ -95,9 +95,7 @@ class NodeEngine(SystemEngine):
     jacobian: Any
 
     def distances(self, states: Sequence[State], weights: Sequence[float]) -> Doubles:
-        total = copy_of(states[0])
-        for out, *arrays in zip(total[0], *(state[0] for state in states), strict=True):
-            write_sum(out, arrays, weights)
+        write_sum(total := copy_of(states[0]), states, weights)
         return self.gauge.sizes(total)
 
     def __init__(self, system: System, mesh: Hierarchy, options: Options, profile: Profile | None = None) -> None:

@@ -98,6 +98,8 @@ def data_of(system: Sequence[Terms], *, initial: bool = False) -> list[Datum]:
     found = []
     for terms in system:
         for term, role, side in _terms_of(terms, initial):
+            if term.form.constant is not None:
+                continue
             forms = _in_position(term.form, frozenset(term.axes), frozenset(term.scope.scalars))
             own_role = "source" if role == "value" and forms != (term.form,) else role
             found += [Datum(term.like(form), own_role, side, partner=_partner(terms, term)) for form in forms]

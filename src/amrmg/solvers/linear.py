@@ -23,7 +23,7 @@ from amrmg.mesh.memory import require_memory
 from amrmg.multigrid.method import Method
 from amrmg.multigrid.multigrid import Multigrid
 from amrmg.multigrid.patch_multigrid import HeldTraits, PatchMultigrid, method_for_patches
-from amrmg.multigrid.reuse import has_same_walls, still_serves
+from amrmg.multigrid.reuse import has_same_numbers, has_same_walls, still_serves
 from amrmg.multigrid.traits import examine
 from amrmg.operators.composite import CompositeOperator, composite_residual, kernel_groups
 from amrmg.operators.fluxes import write_fluxes
@@ -160,7 +160,8 @@ class LinearEngine:
             if still_serves(multigrid, terms, method):
                 traits = replace(method.traits, dominance=multigrid.method.traits.dominance)
                 multigrid.terms, multigrid.method = terms, replace(method, traits=traits)
-                multigrid.read_terms()
+                if not has_same_numbers(old, terms):
+                    multigrid.read_terms()
                 multigrid.note_new_coefficients()
             else:
                 self._build(method)

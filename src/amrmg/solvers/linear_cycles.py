@@ -16,7 +16,7 @@ from amrmg.multigrid.level import Correction
 from amrmg.multigrid.multigrid import Multigrid
 from amrmg.operators.composite import CompositeResidual, composite_residual
 from amrmg.operators.fourth_order.residual import FourthOrder
-from amrmg.parallel.program import Program, perform, perform_shared
+from amrmg.parallel.program import Program, perform
 from amrmg.solvers.iteration import Cycling
 from amrmg.solvers.krylov import CellVectors
 from amrmg.solvers.offsets import Extremes, extremes, wall_offset
@@ -50,36 +50,33 @@ class LinearCycles(Cycling[StoppingRule]):
         self.levels, self.comm = multigrid.operator.levels, multigrid.operator.comm
         self.scale = self.norm = self._reference = 1.0
         self.dropped_mean = 0.0  # with flow, a singular problem's imbalance is the mean of its last residual
-        self._residuals, self._found = [level.r for level in multigrid.levels], 0.0
+        self._residuals, self._largest_at_fourth_order = [level.r for level in multigrid.levels], 0.0
         self._composite = CompositeResidual(self.levels, self._residuals, self.profile)
 
     def _residual_program(self, expected: float) -> Program:
-        """It leaves `scale` times the residual in the cycle's levels, and its max norm in `_found`."""
+        """It leaves `scale` times the residual in the cycle's levels."""
         self.scale = scale_for(expected)
         self._composite.rescale(self.scale)
-        return Program.of(self._evaluate)
-
-    def _evaluate(self) -> None:
-        if self.fourth:
-            perform(self._evaluate_at_fourth_order, self.fourth)
-        else:
-            self._composite.program().run()
-        with self.profile.section("all", "norm"):
-            perform_shared(LinearCycles._reduce_norms, self)
+        if fourth := self.fourth:
+            return Program.of(lambda: perform(self._evaluate_at_fourth_order, fourth))
+        return self._composite.program()
 
     def _evaluate_at_fourth_order(self, fourth: FourthOrder) -> None:
         with self.profile.section("all", "fourth order"):
-            self._found = fourth.linear_residual(self._residuals, self.scale)
+            self._largest_at_fourth_order = fourth.linear_residual(self._residuals, self.scale)
 
-    @staticmethod
-    def _reduce_norms(members: list[LinearCycles]) -> None:
-        own = [each._found if each.fourth else each._composite.largest for each in members]
-        for each, norm in zip(members, members[0].comm.maxima(own).tolist(), strict=True):
-            each._found = norm
+    @property
+    def largest(self) -> float:
+        """Of the last residual, on this rank."""
+        return self._largest_at_fourth_order if self.fourth else self._composite.largest
 
-    def _settled_norm(self) -> float:
-        """Follows a residual's program."""
-        operator, norm = self.multigrid.operator, self._found
+    def _max_norm(self) -> float:
+        with self.profile.section("all", "norm"):
+            return self.comm.max(self.largest)
+
+    def _settled(self, norm: float) -> float:
+        """Follows a residual's program, which found this max norm."""
+        operator = self.multigrid.operator
         if _is_off_scale(norm, self.scale):
             self._residual_program(norm).run()
         if self.multigrid.method.traits.singular and (self.levels[0].convection or self.fourth) and norm < math.inf:
@@ -92,7 +89,7 @@ class LinearCycles(Cycling[StoppingRule]):
 
     def composite_norm(self, expected: float = 1.0) -> float:
         self._residual_program(expected).run()
-        return self._settled_norm()
+        return self._settled(self._max_norm())
 
     def _stage_residual(self, levels: Sequence[Correction]) -> None:
         """On the grids that full multigrid has reached. It is of second order."""
@@ -109,13 +106,13 @@ class LinearCycles(Cycling[StoppingRule]):
             self.multigrid.operator.storage.average_down([level.u for level in self.levels])
         return self._residual_program(self.norm)
 
-    def norms(self) -> Doubles:
-        self.norm = self._settled_norm()
+    def norms(self, max_norm: float) -> Doubles:
+        self.norm = self._settled(max_norm)
         return np.array([self.norm])
 
     def residual(self) -> Doubles:
         self.residual_program().run()
-        return self.norms()
+        return self.norms(self._max_norm())
 
     def stop_sharing_scratch(self) -> None:
         self._composite.stop_sharing_scratch()

@@ -39,8 +39,9 @@ def _advance(solves: Sequence[Solving]) -> None:
     Program.in_lockstep([each.cycles.multigrid.cycle.program() for each in solves]).run()
     changes = [each.cycles.accelerate(each.rule, each.cycles.add_correction()) for each in solves]
     Program.in_lockstep([each.cycles.residual_program() for each in solves]).run()
-    for each, change in zip(solves, changes, strict=True):
-        each.cycles.conclude(each.rule, each.cycles.norms(), change)
+    norms = solves[0].cycles.comm.maxima([each.cycles.largest for each in solves]).tolist()
+    for each, norm, change in zip(solves, norms, changes, strict=True):
+        each.cycles.conclude(each.rule, each.cycles.norms(norm), change)
 
 
 def run_in_lockstep(solves: Sequence[Solving]) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from amrmg.fields.grid import Floats
 from amrmg.fields.layout import Layout
 from amrmg.fields.reductions import widen
 from amrmg.kernels.compiled import Reals
@@ -46,20 +47,24 @@ def extremes(layouts: Sequence[Layout], arrays: Sequence[Reals]) -> Extremes:
     return extremes_of_each(layouts, [arrays])[0]
 
 
+def _held_values(hold: Floats, value: Floats, data: Floats, least_hold: float) -> Floats:
+    if not hold.ndim:
+        return data / value if hold >= least_hold else data[:0]
+    return data[hold >= least_hold] / np.broadcast_to(value, data.shape)[hold >= least_hold]
+
+
 def wall_offset(level: LevelOperator, skipped_sides: Collection[int] = ()) -> float | None:
     """The middle of the values to which the walls with the highest Biot numbers hold u, if any do. Collective."""
     sides, domain = level.sides, level.layout.grid.domain
-    holds, values = [np.zeros(0)], [np.zeros(0)]
+    walls = []
     for side, span in sides.wall_spans.items():
-        if side not in skipped_sides:
-            value, derivative = sides.robin[side]
+        value, derivative = sides.robin[side]
+        if side not in skipped_sides and value.any():
             pull = abs(value) * (domain.upper[side.axis] - domain.lower[side.axis])
-            values.append(sides.outside[span] / np.where(value != 0, value, 1.0))
-            holds.append(np.broadcast_to(pull / (pull + abs(derivative)), values[-1].shape))
-    hold, held = np.concatenate(holds), np.concatenate(values)
-    strongest = level.layout.comm.max(hold.max(initial=0))
+            walls.append((pull / (pull + abs(derivative)), value, sides.outside[span]))
+    strongest = level.layout.comm.max(max((hold.max() for hold, _, _ in walls), default=0.0))
     if strongest < _LEAST_BIOT:
         return None
-    held = held[hold >= strongest / 2]
+    held = np.concatenate([[], *(_held_values(*wall, strongest / 2) for wall in walls)])
     lowest, most = level.layout.comm.maxima([-held.min(initial=np.inf), held.max(initial=-np.inf)])
     return Extremes(-float(lowest), float(most)).middle

@@ -182,7 +182,7 @@ class StoppingRule(Record):
             self.give_up("the iteration diverged")
         elif (norms <= self.targets).all() and self._is_accurate(change, solution):
             self.status = "converged"
-        elif norms.max() < self.yardstick.noise:
+        elif self.yardstick.noise and norms.max() < self.yardstick.noise:
             self.status = "round_off"
         elif cycle and (is_flat(self.streak) or self._is_at_expected_floor(cycle, solution)):
             self.status = self.floor_status(norms, cycle)
@@ -257,8 +257,8 @@ class StoppingRule(Record):
 
     def _is_at_expected_floor(self, change: Change, solution: Solution) -> bool:
         """The floor that an offset causes is known, so there is no need to wait until the residual stays there."""
-        floors = LAST_PLACES * self._gauge.largest_diagonal() * abs(self.yardstick.offsets)
-        if self.reduction is not None or not (self.norms <= floors).all():
+        floor = LAST_PLACES * self._gauge.largest_diagonal()
+        if self.reduction is not None or not floor or not (self.norms <= floor * abs(self.yardstick.offsets)).all():
             return False
         return self._is_small(self._gauge.size_of(change), solution, slack=_SLACK_AT_EXPECTED_FLOOR)
 

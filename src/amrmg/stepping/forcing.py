@@ -139,9 +139,11 @@ class Forcing:
         for signal in self._windows:
             for ends in zip(before[signal.along], after[signal.along], strict=True):
                 start, stop = sorted(ends)
+                least, most = after[signal.along]
+                if not stop - start > _NOTABLE_MOVE * (most - least) + ROUNDING * abs(stop):
+                    continue
                 others = start + (stop - start) * np.concatenate([1 - _AHEAD, _AHEAD])
-                is_moving = stop - start > _NOTABLE_MOVE * np.ptp(after[signal.along]) + ROUNDING * abs(stop)
-                if is_moving and signal.strays(start, stop, others, {**after, "t": (time, time)}, _STRAY_IF_FIXED):
+                if signal.strays(start, stop, others, {**after, "t": (time, time)}, _STRAY_IF_FIXED):
                     return True
         return False
 

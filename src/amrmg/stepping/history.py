@@ -39,9 +39,7 @@ def second_difference(times: Sequence[float], at: float) -> tuple[float, list[fl
 
 def combine(moments: Sequence[Moment], weights: Sequence[float], out: Sequence[Sequence[Doubles]]) -> None:
     """out = sum(weight*values)."""
-    for unknown, arrays in enumerate(out):
-        for level, array in enumerate(arrays):
-            write_sum(array, [moment.values[unknown][level] for moment in moments], weights)
+    write_sum(out, [moment.values for moment in moments], weights)
 
 
 def interpolate(moments: Sequence[Moment], at: float, out: Sequence[Sequence[Doubles]]) -> None:

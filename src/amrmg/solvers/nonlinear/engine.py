@@ -15,7 +15,7 @@ from amrmg.errors import ConvergenceError, InputError
 from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, copy_values, wrap
 from amrmg.fields.reductions import worst_place
-from amrmg.fields.states import State, assign, copy_of, difference, largest_sum
+from amrmg.fields.states import State, assign, copy_of, difference, largest_sums
 from amrmg.fields.storage import storage_of
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
@@ -196,11 +196,8 @@ class SystemEngine:
 
     def distances(self, states: Sequence[State], weights: Sequence[float]) -> Doubles:
         """Each unknown's max norm in a weighted sum of states."""
-        found = []
-        for number, composite in enumerate(self.state.composites):
-            by_level = zip(composite.storage.levels, *(state[number] for state in states), strict=True)
-            found.append(max(largest_sum(level, arrays, weights) for level, *arrays in by_level))
-        return self.comm.maxima(found)
+        levels = [composite.storage.levels for composite in self.state.composites]
+        return self.comm.maxima(largest_sums(levels, states, weights))
 
     def _improve(self, rule: StoppingRule, *, warm: bool) -> None:
         if self.uses_fas:
