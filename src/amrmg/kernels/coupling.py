@@ -13,7 +13,7 @@ import numpy as np
 
 from amrmg.kernels.compiled import Doubles, DoubleTable, Indices, Reals, RealTable, Table, inlined, kernel
 from amrmg.kernels.simd import LANES, alternate, east_of, fma, load, select, splat, store, west_of, widen
-from amrmg.kernels.sweeps import balanced, jacobi_step, row_gap
+from amrmg.kernels.sweeps import balanced, jacobi_step
 from amrmg.kernels.tables import BLOCK, HIGH, LOW, STAGE, START, STRIDE, row_address, row_number
 
 EVERY_CELL = -1
@@ -177,15 +177,10 @@ def relax_cells(
             block, stop, alone = tiles[n, BLOCK], tiles[n, HIGH], tiles[n, STAGE] * scratch.shape[1]
             sy, sz = blocks[block, STRIDE + 1], blocks[block, STRIDE + 2]
             parity = colour + done + blocks[block, START] + blocks[block, START + 1] + blocks[block, START + 2]
-            first_j, stop_j, gap = tiles[n, LOW + 1], tiles[n, HIGH + 1], row_gap(stop)
             for k in range(tiles[n, LOW + 2], tiles[n, HIGH + 2]):
                 plane, plane_row = row_address(blocks, block, 0, k), row_number(blocks, block, 0, k)
-                j = turn = first_j
-                for _ in range(stop_j - first_j):
+                for j in range(tiles[n, LOW + 1], tiles[n, HIGH + 1]):
                     row, number, moves = plane + j * sy, np.uint64(plane_row + j), alternate(parity + j + k)
-                    j += gap
-                    if j >= stop_j:
-                        j = turn = turn + 1
                     if count == 2 and colour != EVERY_CELL:
                         starts = rows[0, number], rows[1, number]
                         _relax_pair(stencils, starts, inverses, e, r, row, stop, (sy, sz), dimension, moves, omega)

@@ -9,17 +9,34 @@ from __future__ import annotations
 from typing import Any
 
 from amrmg.kernels.compiled import AxisDoubles, Bytes, Doubles, Indices, Reals, Table, inlined, kernel
-from amrmg.kernels.simd import LANES, alternate, below, fma, has_any, larger_magnitude, load, select, splat, store
+from amrmg.kernels.simd import LANES, alternate, below, fma, has_any, larger_magnitude, load, prefetch, select, splat, store
 from amrmg.kernels.tables import BLOCK, EXTENT, HIGH, LOW, SLOT, STRIDE, row_address
 from amrmg.kernels.vectors import largest_lane
 
 # Scaled residuals below this are dropped: subnormal float32 numbers are very slow.
 _NEGLIGIBLE = 1e-25
+_AHEAD = 128
 
 
 @inlined
 def coefficient(values: Doubles, cell: int) -> Any:
     return load(values, cell if len(values) > LANES else 0)
+
+
+@inlined
+def _ask_ahead(values: Doubles, cell: int) -> None:
+    """Short rows outrun the processor's own prefetching."""
+    if len(values) > LANES:
+        prefetch(values, cell + _AHEAD)
+        prefetch(values, cell + _AHEAD + LANES // 2)
+
+
+@inlined
+def _ask_for_coefficients(diffusion: AxisDoubles, reaction: Doubles, cell: int, sy: int, sz: int) -> None:
+    _ask_ahead(diffusion[0], cell)
+    _ask_ahead(diffusion[1], cell + sy)
+    _ask_ahead(diffusion[2], cell + sz)
+    _ask_ahead(reaction, cell)
 
 
 @inlined
@@ -61,6 +78,9 @@ def residual(
                 row = row_address(blocks, block, j, k)
                 for i in range(0, stop, LANES):
                     cell = row + i
+                    _ask_for_coefficients(diffusion, reaction, cell, sy, sz)
+                    _ask_ahead(u, cell + sz)
+                    _ask_ahead(source, cell)
                     here = load(u, cell)
                     total = coefficient(source, cell) - coefficient(reaction, cell) * here
                     low_x, high_x = load(low, slot_x + i), load(high, slot_x + i)
@@ -101,6 +121,7 @@ def assemble(
         slot_x, slot_y, slot_z = blocks[block, SLOT], blocks[block, SLOT + 1] + j, blocks[block, SLOT + 2] + k
         for i in range(0, stop, LANES):
             cell, at = row + i, start + i * width
+            _ask_for_coefficients(diffusion, reaction, cell, blocks[block, STRIDE + 1], blocks[block, STRIDE + 2])
             west, east = _couplings(diffusion[0], cell, 1, load(low, slot_x + i), load(high, slot_x + i))
             south, north = _couplings(diffusion[1], cell, blocks[block, STRIDE + 1], low[slot_y], high[slot_y])
             down, up = _couplings(diffusion[2], cell, blocks[block, STRIDE + 2], low[slot_z], high[slot_z])

@@ -13,7 +13,7 @@ import numpy as np
 
 from amrmg.kernels.addresses import get, put
 from amrmg.kernels.compiled import Bytes, Doubles, Indices, Reals, Table, kernel
-from amrmg.kernels.simd import LANES, fma, load, splat, store
+from amrmg.kernels.simd import LANES, fma, load, prefetch, splat, store
 from amrmg.kernels.tables import ON_LEVEL
 
 # Coarse faces: the uncovered cell's address in the footprint, the steps along the face and into the patch, the
@@ -24,6 +24,7 @@ NOTHING_OUTSIDE, NO_GHOSTS, READ_GHOSTS, SET_GHOSTS = range(4)
 # A wall that holds u more firmly than this undoes the rounding of its own flux.
 _LOOSE_WALL = 1e-3
 _NOTABLE_ROUNDING = 1e-11
+_AHEAD = 8  # coarse faces, whose scattered cells are asked for early
 
 
 @kernel()
@@ -83,6 +84,8 @@ def interpolate_along(
     for n in range(len(coarse_faces)):
         cell, along, across = coarse_faces[n, COARSE_CELL], coarse_faces[n, ALONG], coarse_faces[n, ACROSS]
         centre, term = get(footprint, cell), np.uint64(coarse_faces[n, FIRST_TERM])
+        later = min(n + _AHEAD, len(coarse_faces) - 1)
+        prefetch(footprint, coarse_faces[later, COARSE_CELL] + coarse_faces[later, ALONG] + coarse_faces[later, ACROSS])
         values = splat(0.0, outside)
         for _ in range(coarse_faces[n, TERMS]):
             difference = get(footprint, cell + offsets[term, 0] * along + offsets[term, 1] * across) - centre
@@ -115,6 +118,12 @@ def match_fluxes(
     """
     for n in range(len(coarse_faces)):
         coarse, face = coarse_faces[n, COARSE_CELL], coarse_faces[n, FIRST_FACE]
+        later = min(n + _AHEAD, len(coarse_faces) - 1)
+        first, last = coarse_faces[later, FIRST_FACE], coarse_faces[later, FIRST_FACE] + coarse_faces[later, FACES] - 1
+        prefetch(u, cells[first] + steps[first])
+        prefetch(u, cells[first])
+        prefetch(u, cells[last])
+        prefetch(u, cells[last] - steps[first])
         coarse_step = total = 0.0
         if ghosts != NOTHING_OUTSIDE:
             coarse_step = (get(footprint, coarse) - get(footprint, coarse + coarse_faces[n, INWARD])) * fineness[n]

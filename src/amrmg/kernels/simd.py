@@ -112,6 +112,18 @@ def load(_typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of this element, which may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values), ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _INT(0), _INT(3), _INT(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
 def store(_typing: Any, array: Any, index: Any, vector: Any, start: Any, stop: Any) -> Any:
     """Write lanes start <= lane < stop, rounded to the array's precision."""
 

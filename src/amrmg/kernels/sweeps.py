@@ -24,6 +24,7 @@ from amrmg.kernels.simd import (
     larger_magnitude,
     load,
     odd_lanes,
+    prefetch,
     select,
     splat,
     store,
@@ -37,12 +38,8 @@ RED, BLACK, RED_FROM_ZERO, PROLONG, RESTRICT, SHARE_GHOSTS = range(6)
 DIMENSION, WIDTH, RATIO, FOLLOWS_JUMPS, SLOTS = 0, 1, 2, 5, 6
 # Rows of the transfer weights: a cell's share of its parent, and the pull of the parent's two neighbours.
 SHARE, PULL_LOW, PULL_HIGH = range(3)
-
-
-@inlined
-def row_gap(width: int) -> int:
-    """Short rows are taken this far apart, since a row must wait for the stores into the one beside it."""
-    return 1 if width > 3 * LANES else 3
+# Short rows outrun the processor's own prefetching, so stencils are asked for this many entries ahead.
+_AHEAD = 2048
 
 
 @inlined
@@ -120,11 +117,10 @@ def _relax(
     low, high = tiles[n, LOW], tiles[n, HIGH]
     first = low & -LANES
     colour = blocks[block, START] + blocks[block, START + 1] + blocks[block, START + 2] + (stage == BLACK)
-    first_j, stop_j, gap = tiles[n, LOW + 1], tiles[n, HIGH + 1], row_gap(high - low)
+    is_paired = rows[0] != rows[len(rows) >> 1]
     for k in range(tiles[n, LOW + 2], tiles[n, HIGH + 2]):
         plane, plane_row = row_address(blocks, block, 0, k), row_number(blocks, block, 0, k)
-        j = turn = first_j
-        for _ in range(stop_j - first_j):
+        for j in range(tiles[n, LOW + 1], tiles[n, HIGH + 1]):
             parity = (colour + j + k) & 1
             row, start = plane + j * sy, rows[np.uint64(plane_row + j + parity * (len(rows) >> 1))]
             moves = alternate(parity)
@@ -132,18 +128,20 @@ def _relax(
                 for i in range(first, high, LANES):
                     value = load(stencil, start + i * width) * load(r, row + i) * omega
                     store(e, row + i, select(moves, value, 0.0), low - i, high - i)
-            else:
-                # Neighbours along the row come from registers: loading them would wait for the store just made.
-                before, here, i = splat(e[np.uint64(row + first - 1)], e), load(e, row + first), first
-                while i < high:
-                    after = load(e, row + i + LANES)
-                    west, east = west_of(before, here), east_of(here, after)
-                    value = balanced(stencil, start + i * width, 0, e, r, row + i, west, east, sy, sz, dimension)
-                    store(e, row + i, select(moves, fma(omega, value - here, here), here), low - i, high - i)
-                    before, here, i = here, after, i + LANES
-            j += gap
-            if j >= stop_j:
-                j = turn = turn + 1
+                continue
+            # Neighbours along the row come from registers: loading them would wait for the store just made.
+            before, here, i = splat(e[np.uint64(row + first - 1)], e), load(e, row + first), first
+            while i < high:
+                if is_paired:  # the two rows that share these stencils ask for half of the later ones each
+                    for line in range(4):
+                        prefetch(stencil, start + i * width + _AHEAD + (3 * (j & 1) + line) * LANES)
+                    prefetch(e, row + i + 2 * sz)
+                    prefetch(r, row + i + sz)
+                after = load(e, row + i + LANES)
+                west, east = west_of(before, here), east_of(here, after)
+                value = balanced(stencil, start + i * width, 0, e, r, row + i, west, east, sy, sz, dimension)
+                store(e, row + i, select(moves, fma(omega, value - here, here), here), low - i, high - i)
+                before, here, i = here, after, i + LANES
 
 
 @inlined
@@ -176,6 +174,9 @@ def _restrict(
             for i in range(low & -LANES, high, LANES):
                 at, coarse = start + i * width, i >> halvings
                 step = jacobi_step(stencil, at, to_odd, e, r, row + i, sy, sz, dimension, width)
+                if to_odd:
+                    for line in range(7):
+                        prefetch(stencil, at + _AHEAD + line * LANES)
                 residual = step / entry(stencil, at, to_odd)
                 total = select(below(high - i), residual * (load(weights, slot_x + i) * share), 0.0)
                 for _ in range(halvings):
