@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +33,24 @@ def array_at(name: str, address: int, kind: Any, count: int) -> NDArray[Any]:
     if not address:
         raise InputError(f"{name} must not be NULL")
     return np.frombuffer((kind * count).from_address(address), kind)
+
+
+_KNOWN_STEPS: WeakKeyDictionary[Hierarchy, dict[Hashable, list[Table]]] = WeakKeyDictionary()
+
+
+def _steps_of(mesh: Hierarchy, axes: tuple[int, ...], ghosts: int, c_order: bool) -> list[Table]:
+    """By level, and within it by axis: the table of arrays that would start at address 0."""
+    known, way = _KNOWN_STEPS.setdefault(mesh, {}), -1 if c_order else 1
+    if (key := (axes, ghosts, c_order)) not in known:
+        widths, known[key] = vector([ghosts] * mesh.domain.dimension, 0), []
+        further = 2 * widths + (np.arange(3) == np.array(axes)[:, None, None])
+        for extents in own_extents(mesh):
+            shapes = extents + further
+            tables = np.empty((len(axes), len(extents), 4), dtype=np.int64)
+            tables[..., STEP:] = _DOUBLE_BYTES * shapes[..., ::way].cumprod(axis=2)[..., ::way] // shapes
+            tables[..., ADDRESS] = tables[..., STEP:] @ widths
+            known[key].append(tables)
+    return known[key]
 
 
 class BoundField:
@@ -66,19 +85,19 @@ class BoundField:
     def require_bound(self) -> None:
         """Precedes any copy. It may fail on one rank alone."""
         if self._tables is None:
-            levels = enumerate(own_extents(self.mesh))
-            self._tables = [[self._table(level, axis, extents) for axis in self._axes] for level, extents in levels]
+            steps = _steps_of(self.mesh, tuple(self._axes), self._ghosts, self._c_order)
+            self._tables = [
+                [self._table(level, axis, each) for axis, each in zip(self._axes, by_axis, strict=True)]
+                for level, by_axis in enumerate(steps)
+            ]
 
-    def _table(self, level: int, axis: int, extents: Table) -> Table:
+    def _table(self, level: int, axis: int, steps: Table) -> Table:
         addresses = self._addresses[level, axis]
         if not all(addresses.values()):
             box = next(box for box, address in addresses.items() if not address)
             raise InputError(f"a field lacks an array for box {box} of level {level}; bind one")
-        ghosts = vector([self._ghosts] * self.mesh.domain.dimension, 0)
-        way, shapes = -1 if self._c_order else 1, extents + (2 * ghosts + (np.arange(3) == axis))
-        table = np.empty((len(extents), 4), dtype=np.int64)
-        table[:, STEP:] = _DOUBLE_BYTES * shapes[:, ::way].cumprod(axis=1)[:, ::way] // shapes
-        table[:, ADDRESS] = np.fromiter(addresses.values(), np.int64) + table[:, STEP:] @ ghosts
+        table = steps.copy()
+        table[:, ADDRESS] += np.fromiter(addresses.values(), np.int64)
         return table
 
     def copy(self, field: Field | FaceField, *, to_host: bool) -> None:

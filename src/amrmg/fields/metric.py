@@ -47,6 +47,8 @@ class Metric:
         grid = self._grid
         if axis >= grid.dimension or grid.period[axis] == 1:
             return np.zeros(len(index))
+        if grid.has_equal_cells(axis):
+            return np.full(len(index), 1 / (grid.spacing[axis] * grid.spacing[axis]))
         *areas, volume = grid.measures(axis, index)
         widths = grid.fractions(axis, index) + grid.fractions(axis, index + 2 * upper - 1)
         return np.asarray(areas[upper] / (volume * (widths * (grid.spacing[axis] / 2))))

@@ -90,7 +90,7 @@ class Pairing:
     def meetings(self, near_parts: Parts, far_parts: Parts, chosen: Any = True) -> tuple[Indices, Indices, Boxes]:
         """The pair, the part of its near block, and the box, wherever parts meet; sorted by part."""
         common = intersect(near_parts(self._near_boxes), far_parts(self._far_boxes))
-        part, pair = np.nonzero(nonempty(common).T & chosen)
+        part, pair = (nonempty(common).T if chosen is True else nonempty(common).T & chosen).nonzero()
         return pair, part, common[pair, part]
 
     def plan(

@@ -39,7 +39,7 @@ def periodic_overlaps(a: Boxes, b: Boxes, period: ArrayLike) -> tuple[Indices, I
     stick out by any amount.
     """
     period = np.asarray(period, dtype=np.int64)
-    if not period.any():
+    if not (period.any() and ((a[:, 0] < 0) | (a[:, 1] > period))[:, period > 0].any()):
         ia, ib = overlaps(a, b)
         return ia, ib, np.zeros((len(ia), 3), dtype=np.int64)
     images, origin, shifts = periodic_images(a, period)

@@ -9,7 +9,19 @@ from __future__ import annotations
 from typing import Any
 
 from amrmg.kernels.compiled import AxisDoubles, Bytes, Doubles, Indices, Reals, Table, inlined, kernel
-from amrmg.kernels.simd import LANES, alternate, below, fma, has_any, larger_magnitude, load, prefetch, select, splat, store
+from amrmg.kernels.simd import (
+    LANES,
+    alternate,
+    below,
+    fma,
+    has_any,
+    larger_magnitude,
+    load,
+    prefetch,
+    select,
+    splat,
+    store,
+)
 from amrmg.kernels.tables import BLOCK, EXTENT, HIGH, LOW, SLOT, STRIDE, row_address
 from amrmg.kernels.vectors import largest_lane
 

@@ -16,7 +16,7 @@ from amrmg.geometry.box import Box
 from amrmg.geometry.boxes import Boxes, Indices, Vector, coarsen, grow, intersect, nonempty, refine, vector, whole
 from amrmg.geometry.domain import Domain
 from amrmg.geometry.search import overlaps
-from amrmg.mesh.layout import BASE_ALIGNMENT, LevelLayout
+from amrmg.mesh.layout import BASE_ALIGNMENT, LevelLayout, count_cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,9 @@ def read_levels(domain: Domain, boxes: Any, owners: Any, ranks: int) -> list[Hos
         table = _read_boxes(f"boxes[{number}]", some, domain.dimension)
         if not validation.is_list(their_owners) or len(their_owners) != len(table):
             raise InputError(f"owners[{number}] must list one rank for each of the level's {len(table)} boxes")
-        found = np.array([validation.integer(f"owners[{number}]", owner) for owner in their_owners])
+        if not (set(map(type, their_owners)) == {int} and min(their_owners) >= 0):
+            their_owners = [validation.integer(f"owners[{number}]", owner) for owner in their_owners]
+        found = np.array(their_owners)
         if found.max() >= ranks:
             raise InputError(f"owners[{number}] names rank {found.max()}, but the communicator's last is {ranks - 1}")
         levels.append(HostLevel(table, found))
@@ -51,10 +53,13 @@ def read_levels(domain: Domain, boxes: Any, owners: Any, ranks: int) -> list[Hos
 def _read_boxes(name: str, given: Any, dimension: int) -> Boxes:
     form = f"{name} must list one or more boxes, each a Box or a pair (lo, hi) of {dimension} whole numbers each"
     try:
-        corners = np.array([(box.lo, box.hi) if isinstance(box, Box) else box for box in given])
+        listed = given if isinstance(given, np.ndarray) and given.dtype != object else None
+        corners = np.array(
+            [(box.lo, box.hi) if isinstance(box, Box) else box for box in given] if listed is None else listed
+        )
     except (TypeError, ValueError):
         raise InputError(form) from None
-    if corners.shape[1:] != (2, dimension) or corners.dtype.kind not in "iu":
+    if corners.shape[1:] != (2, dimension) or not len(corners) or corners.dtype.kind not in "iu":
         raise InputError(form)
     boxes = np.zeros((len(corners), 2, 3), dtype=np.int64)
     boxes[:, :, :dimension] = corners
@@ -74,21 +79,17 @@ def patches_for(domain: Domain, ratio: Vector, levels: Sequence[HostLevel]) -> l
         snapped = np.where(level.boxes == shape, level.boxes, level.boxes // step * step)
         boxes, owners = snapped[nonempty(snapped)], level.owners[nonempty(snapped)]
         if number == 0:
-            _require_none(subtract(whole(shape), level.boxes)[0], domain, "level 0 must cover the domain, but lacks")
+            _require_covered(whole(shape), level.boxes, domain, "level 0 must cover the domain, but lacks")
             layouts.append(LevelLayout(boxes, owners, np.full(len(boxes), -1)))
             continue
         under = coarsen(level.boxes, ratio)
-        _require_none(
-            subtract(refine(under, ratio), level.boxes)[0],
-            domain,
-            f"level {number} must cover whole cells of level {number - 1}, but lacks",
-        )
-        around = wrap(grow(under, 1), shape // ratio, vector(domain.periodic, 0))
-        _require_none(
-            subtract(around, layouts[-1].boxes)[0],
-            domain,
-            f"level {number - 1} must reach one cell beyond level {number}, but lacks",
-        )
+        if (level.boxes % ratio).any():
+            rule = f"level {number} must cover whole cells of level {number - 1}, but lacks"
+            _require_covered(refine(under, ratio), level.boxes, domain, rule)
+        if number > 1:
+            around = wrap(grow(under, 1), shape // ratio, vector(domain.periodic, 0))
+            rule = f"level {number - 1} must reach one cell beyond level {number}, but lacks"
+            _require_covered(around, layouts[-1].boxes, domain, rule)
         refined_parents = refine(layouts[-1].boxes, ratio)
         box, parents = overlaps(boxes, refined_parents)
         layouts.append(LevelLayout(intersect(boxes[box], refined_parents[parents]), owners[box], parents))
@@ -108,6 +109,8 @@ def _require_disjoint_and_inside(number: int, boxes: Boxes, shape: Vector, dimen
         raise InputError(f"boxes[{number}][{first[pair]}] and boxes[{number}][{second[pair]}] overlap")
 
 
-def _require_none(missing: Boxes, domain: Domain, rule: str) -> None:
-    if len(missing):
+def _require_covered(wanted: Boxes, disjoint: Boxes, domain: Domain, rule: str) -> None:
+    first, second = overlaps(wanted, disjoint)
+    if count_cells(intersect(wanted[first], disjoint[second])) < count_cells(wanted):
+        missing = subtract(wanted, disjoint)[0]
         raise InputError(f"{rule} the cells of {as_box(missing[0], domain.dimension)}")

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -53,11 +54,11 @@ class Method:
     @classmethod
     def choose(cls, options: Options, traits: Traits, layouts: Sequence[Layout]) -> Method:
         """`layouts` are those of the hierarchy's levels."""
-        grids, cells = [layout.grid for layout in layouts], np.cumsum([layout.all_cells for layout in layouts])
+        grids, cells = [layout.grid for layout in layouts], list(accumulate(layout.all_cells for layout in layouts))
         rough = traits.contrast > _SMOOTH_CONTRAST or bool(traits.patchy)
         lowest = traits.smallest_eigenvalue(grids[0])
         indefinite = bool(lowest <= 0 and traits.reaction[0] < 0)
-        flows = bool(traits.speed.any())
+        flows = any(traits.speed.tolist())
         hard = rough or indefinite or flows
         pointwise = options.smoother == "red-black" or (
             options.smoother == "auto"
@@ -68,12 +69,13 @@ class Method:
         accelerated = options.krylov == "gmres" or (options.krylov == "auto" and hard)
         # The direct solve sees the smallest eigenvalue next to a diagonal of its own.
         diagonal = max(
-            traits.largest_diagonal(grids[-1]), 1e4 * traits.largest_diagonal(grids[0]) / grids[0].shape.max() ** 2
+            traits.largest_diagonal(grids[-1]),
+            1e4 * traits.largest_diagonal(grids[0]) / max(grids[0].shape.tolist()) ** 2,
         )
         single = pointwise and not hard and not accelerated and diagonal <= _SINGLE_CONDITION * lowest
         single = single and not (traits.singular and options.order == 4)  # its residual keeps a mean, as with flow
         # Full multigrid saves three or four cycles on a smooth problem, and costs one on each stack of levels.
-        pays = not hard and bool(cells.sum() <= _FMG_COST * cells[-1])
+        pays = not hard and sum(cells) <= _FMG_COST * cells[-1]
         return cls(
             options,
             traits,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -101,14 +101,13 @@ class Multigrid:
 
     def set_wall_data(self) -> None:
         """Full multigrid solves the problem itself, not a correction, on the grids below level 0."""
-        if self.method.full_multigrid:
-            links = [step.link for step in reversed(self.cycle.steps[: self.base + 1])]
-            walls, fields = self.terms.walls, self.terms.scope.fields
-            with self.operator.comm.together():
-                for link in links:
-                    link.coarse.operator.sides.set_wall_data(walls)
-            axes = {side.axis for side, wall in walls.items() if not wall.equals.needs.isdisjoint(fields)}
-            average_wall_data_down(links, sorted(axes))
+        links = [step.link for step in reversed(self.cycle.steps[: self.base + 1])]
+        walls, fields = self.terms.walls, self.terms.scope.fields
+        with self.operator.comm.together():
+            for link in links:
+                link.coarse.operator.sides.set_wall_data(walls)
+        axes = {side.axis for side, wall in walls.items() if not wall.equals.needs.isdisjoint(fields)}
+        average_wall_data_down(links, sorted(axes))
 
     def read_terms(self, *, reaction_only: bool = False) -> None:
         """Uniform coefficients and the kinds of walls are not averaged down, but read from the terms."""
@@ -342,14 +341,16 @@ class Multigrid:
         self._smoothers.append(smoother)
         return smoother, sweeps
 
+    @cached_property
+    def _coarsens_partly(self) -> bool:
+        pairs = [
+            (step.link.transfer.ratio, step.link.fine.layout.grid.shape) for step in self.cycle.steps[: self.base + 1]
+        ]
+        return any(ratio.max() > 1 and ((ratio == 1) & (shape > 1)).any() for ratio, shape in pairs)
+
     def describe(self, lowest: int | None = None) -> str:
         method, steps = self.method, self.cycle.steps
         shape = method.options.cycle if method.options.cycle not in ("auto", "FMG") else "V"
-        ratios = [step.link.transfer.ratio[: len(self.axes)] for step in steps[: self.base + 1]]
-        shapes = [step.link.fine.layout.grid.shape[: len(self.axes)] for step in steps[: self.base + 1]]
-        semi = any(
-            ratio.max() > 1 and ((ratio == 1) & (shape > 1)).any() for ratio, shape in zip(ratios, shapes, strict=True)
-        )
         lowest = self.lowest_step() if lowest is None else lowest
         last, end = (self.coarsest, "a direct solve") if lowest < 0 else (steps[lowest].link.fine, "sweeps alone")
         bottom = " x ".join(map(str, last.layout.grid.shape[: len(self.axes)]))
@@ -359,9 +360,9 @@ class Multigrid:
         start = ("FMG, then " if method.full_multigrid else "") + ("GMRES around " if method.accelerated else "")
         return ", ".join(
             [
-                f"{start}{shape} cycles in {np.dtype(method.dtype)}",
+                f"{start}{shape} cycles in {method.dtype.__name__}",
                 f"{' and '.join(sorted(self.smoother_names))} smoothing" + (" with islands" if with_islands else ""),
                 f"{'operator' if method.follows_jumps else 'linear'} prolongation",
-                f"{'semi-' if semi else 'full '}coarsening to {end} on {bottom}",
+                f"{'semi-' if self._coarsens_partly else 'full '}coarsening to {end} on {bottom}",
             ]
         )

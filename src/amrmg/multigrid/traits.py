@@ -38,7 +38,7 @@ class Traits:
     @property
     def may_have_holes(self) -> bool:
         """Whether some face may be blocked, and some cell have no reaction."""
-        return bool(not self.diffusion[:, 0].all() and self.reaction[0] <= 0 <= self.reaction[1])
+        return bool(self.reaction[0] <= 0 <= self.reaction[1] and not all(self.diffusion[:, 0].tolist()))
 
     def has_faint_reaction(self, grid: Grid) -> bool:
         """Whether nothing fixes the mean but a reaction too weak to show in the residual, and nothing flows."""
@@ -51,8 +51,7 @@ class Traits:
 
     @property
     def contrast(self) -> float:
-        least, most = self.diffusion.T
-        return float((most / np.maximum(least, most * 1e-100 + _TINY)).max())
+        return max(most / max(least, most * 1e-100 + _TINY) for least, most in self.diffusion.tolist())
 
     def anisotropy(self, grid: Grid) -> Floats:
         """[a, b]: the most that the coupling along a exceeds that along b on this grid."""
@@ -72,10 +71,16 @@ class Traits:
 
     def smallest_eigenvalue(self, grid: Grid) -> float:
         """A rough lower bound; for a singular problem, on the smallest that is not zero."""
-        rates = 2 * self.diffusion[:, 0] / np.subtract(grid.domain.upper, grid.domain.lower) ** 2
+        by_axis = zip(self.diffusion.tolist(), grid.domain.lower, grid.domain.upper, strict=True)
+        rates, held = (
+            [2 * k / (high - low) / (high - low) for (k, _), low, high in by_axis],
+            self.dirichlet_weight.tolist(),
+        )
         if self.singular:
-            return float(rates.min())
-        return float(rates @ self.dirichlet_weight.reshape(3, 2).max(axis=1)[: grid.dimension] + self.reaction[0])
+            return float(min(rates))
+        return float(
+            sum(rate * max(held[2 * axis : 2 * axis + 2]) for axis, rate in enumerate(rates)) + self.reaction[0]
+        )
 
 
 def _chunks(layout: Layout, arrays: Sequence[Doubles], face_axis: int | None = None) -> Iterator[list[Floats]]:
@@ -86,12 +91,21 @@ def _chunks(layout: Layout, arrays: Sequence[Doubles], face_axis: int | None = N
         yield [array[:1] if is_uniform(array) else chunk.read(array) for array in arrays]
 
 
+def _how_held(value: Floats, derivative: Floats, length: float) -> tuple[float, float]:
+    """The range of a side's `dirichlet_weight`."""
+    if value.ndim == derivative.ndim == 0 and not (value and derivative):
+        return (float(bool(value)),) * 2
+    held = abs(value) * length
+    held = held / (held + abs(derivative))
+    return held.min(), held.max()
+
+
 def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
     grid = levels[0].layout.grid
     pairs = [] if isotropic else list(combinations(range(grid.dimension), 2))
     dimension = grid.dimension
     bounds = np.full((1 + 2 * dimension + len(pairs), 2), -np.inf)
-    dirichlet_weight, loosest = np.zeros(6), np.ones(6)
+    dirichlet_weight, loosest = [0.0] * 6, [1.0] * 6
     for level in levels:
         for number, (array, face_axis) in enumerate(level.coefficients()):
             widen(bounds[number], level.layout, array, face_axis)
@@ -100,17 +114,16 @@ def examine(levels: Sequence[LevelOperator], *, isotropic: bool) -> Traits:
                 logs = np.log(first + _TINY) - np.log(second + _TINY)
                 np.maximum(bounds[number], (-logs.min(), logs.max()), out=bounds[number])
         for side, (value, derivative) in level.sides.robin.items():
-            held = abs(value) * (grid.domain.upper[side.axis] - grid.domain.lower[side.axis])
-            held = held / (held + abs(derivative))
+            least, most = _how_held(value, derivative, grid.domain.upper[side.axis] - grid.domain.lower[side.axis])
             dirichlet_weight[side], loosest[side] = (
-                max(dirichlet_weight[side], held.max()),
-                min(loosest[side], held.min()),
+                max(dirichlet_weight[side], most),
+                min(loosest[side], least),
             )
-    found = levels[0].layout.comm.maxima([*dirichlet_weight, *-loosest, *bounds.ravel()])
+    found = levels[0].layout.comm.maxima([*dirichlet_weight, *[-each for each in loosest], *bounds.ravel().tolist()])
     patchy = np.bool_((-found[6:12] < _PATCHY * found[:6]).any())
     ranges = found[12:].reshape(-1, 2) * (-1, 1)
     dominance = np.ones((grid.dimension, grid.dimension))
-    for (a, b), (least, most) in zip(pairs, np.clip(ranges[1 + 2 * dimension :], -200, 200), strict=True):
-        dominance[a, b], dominance[b, a] = np.exp(most), np.exp(-least)
+    for (a, b), limits in zip(pairs, ranges[1 + 2 * dimension :], strict=True):
+        dominance[b, a], dominance[a, b] = np.exp(np.clip(limits, -200, 200) * (-1, 1))
     speed = abs(ranges[1 + dimension : 1 + 2 * dimension]).max(axis=1) if levels[0].convection else np.zeros(dimension)
     return Traits(ranges[1 : 1 + dimension], ranges[0], speed, dominance, found[:6], patchy)

@@ -153,15 +153,17 @@ class SideJumps:
         marks, on_faces = self._in_values[span], _is_on_faces(keys)
         if known and not on_faces:
             marks[known.on_face] = ROUGH
-        rough = np.flatnonzero((marks > 0) & ~known.integrated if known else marks)
+        # Of a diffusion on faces, only a jump on the edge itself has two sides. Any other leaves the face as it is.
+        counts = marks == (ON_EDGE if on_faces else ROUGH)
+        (rough,) = (counts & ~known.integrated if known else counts).nonzero()
+        if not len(rough):
+            return
         faces, ratio = self._table.faces[span][rough], self._ratio[side.axis]
         if not is_wall:
-            # On faces, only a jump on the edge itself has two sides; any other leaves the face its own value.
-            reach = (marks[rough] == ON_EDGE).astype(np.int64)
-            beyond, inside = (lines[rough, 1 - reach], lines[rough, 1 + reach]) if on_faces else lines[rough, :2].T
+            beyond, inside = lines[rough, 0], lines[rough, 1 + on_faces]
             with np.errstate(divide="ignore"):
                 self._in_series.append(_Replacement(side.axis, faces, (ratio + 1) / (ratio / beyond + 1 / inside)))
-        elif keys and not on_faces:
+        elif keys:
             self._on_walls.append(_Replacement(side.axis, faces, lines[rough, 0]))
 
     def straight_faces(self, diffusion: AxisDoubles) -> Mask:

@@ -198,7 +198,7 @@ class Sides:
         straight = self.jumps.straight_faces(diffusion) | ~self.has_second_cell(slice(None))
         if self._closed_with == (pattern := straight.tobytes()) and not anew:
             return
-        self._closed_with, grid = pattern, self.layout.grid
+        self._closed_with, grid, is_any_straight = pattern, self.layout.grid, straight.any()
         for is_wall, spans in enumerate((self.open_spans, self.wall_spans)):
             for side, span in spans.items():
                 axis = side.axis
@@ -208,7 +208,7 @@ class Sides:
                 blend = (near + far) / (reach + far) if grid.shape[axis] > 1 else 1.0
                 own: float | Floats = blend / (reach + near)
                 inner: float | Floats = (1 - blend) / (far - near)
-                if (chosen := straight[span]).any():
+                if is_any_straight and (chosen := straight[span]).any():
                     own, inner = np.where(chosen, 1 / (reach + near), own), np.where(chosen, 0.0, inner)
                 if is_wall:
                     value, derivative = self.robin[side]

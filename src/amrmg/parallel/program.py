@@ -8,18 +8,14 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 Work = Callable[[], object]
+_Call = tuple[Callable[..., object], tuple[Any, ...]]
 
 
-class _Call(NamedTuple):
-    function: Callable[..., object]
-    arguments: tuple[Any, ...]
-
-
-class _SharedCall(_Call):
-    """Its one argument is a list, which programs in lockstep join."""
+class _Items(list[Any]):
+    """The one argument of a shared call, which programs in lockstep join."""
 
 
 class _Recorder(threading.local):
@@ -34,7 +30,7 @@ def perform(function: Callable[..., object], *arguments: Any) -> None:
     if _recorder.calls is None:
         function(*arguments)
     else:
-        _recorder.calls.append(_Call(function, arguments))
+        _recorder.calls.append((function, arguments))
 
 
 def perform_shared(function: Callable[[list[Any]], object], item: Any) -> None:
@@ -42,7 +38,7 @@ def perform_shared(function: Callable[[list[Any]], object], item: Any) -> None:
     if _recorder.calls is None:
         function([item])
     else:
-        _recorder.calls.append(_SharedCall(function, ([item],)))
+        _recorder.calls.append((function, (_Items([item]),)))
 
 
 class Program:
@@ -69,12 +65,12 @@ class Program:
         for stretches in zip(*(program._stretches() for program in programs), strict=True):
             calls += [call for plain, _ in stretches for call in plain]
             if shared := [call for _, call in stretches if call]:
-                calls.append(_SharedCall(shared[0].function, ([item for call in shared for item in call[1][0]],)))
+                calls.append((shared[0][0], (_Items(item for _, (items,) in shared for item in items),)))
         return cls(calls)
 
     def _stretches(self) -> list[tuple[list[_Call], _Call | None]]:
         """Runs of plain calls, each with the shared call that ends it."""
-        cuts = [number for number, call in enumerate(self._calls) if isinstance(call, _SharedCall)]
+        cuts = [number for number, (_, given) in enumerate(self._calls) if given and type(given[0]) is _Items]
         starts = [0, *(cut + 1 for cut in cuts)]
         ended = [(self._calls[start:cut], self._calls[cut]) for start, cut in zip(starts, cuts, strict=False)]
         return [*ended, (self._calls[starts[-1] :], None)]

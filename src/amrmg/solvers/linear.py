@@ -78,7 +78,8 @@ class LinearEngine:
         started = perf_counter()
         self.mesh, self._terms, self._options = mesh, terms, options
         comm = mesh.comm
-        require_memory(comm, int(bytes_per_rank(terms, mesh)[comm.rank]), mesh.cells)
+        if mesh.cells > _TRIFLING_CELLS // 8:
+            require_memory(comm, int(bytes_per_rank(terms, mesh)[comm.rank]), mesh.cells)
         self._compiling = load_kernels(comm, [*kernel_groups([terms]), *[KERNELS] * options.is_fourth_order])
         storage = storage_of(mesh, 2 if terms.velocity else 1)
         if levels is not None:
@@ -331,7 +332,7 @@ class LinearEngine:
             for level in operator.levels:
                 clear_inactive(level.storage, level.source)
         from_zero = self._load(guess.get(self._terms.name) if guess else None, in_place=in_place)
-        if from_zero:  # only full multigrid needs them
+        if is_nested := from_zero and multigrid.method.full_multigrid:
             multigrid.set_wall_data()
         started, balance = perf_counter(), None
         multigrid.assemble_if_changed()
@@ -348,7 +349,7 @@ class LinearEngine:
                 self._source.removed_mean += balance.shift_source()
         with np.errstate(all="ignore"):
             cycles, noise = LinearCycles(multigrid, self.fourth), balance.noise if balance else 0.0
-            rule = cycles.start(from_zero=from_zero, monitor=monitor, reduction=reduction, noise=noise)
+            rule = cycles.start(monitor, reduction, from_zero=from_zero, is_nested=is_nested, noise=noise)
         return Solving(cycles, rule, balance, started)
 
     def finish(self, solving: Solving) -> Result:

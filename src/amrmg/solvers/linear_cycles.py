@@ -93,12 +93,10 @@ class LinearCycles(Cycling[StoppingRule]):
 
     def _stage_residual(self, levels: Sequence[Correction]) -> None:
         """On the grids that full multigrid has reached. It is of second order."""
-        operators, out = [level.operator for level in levels], [level.r for level in levels]
         self.scale = scale_for(self._reference)
-        norm = self.comm.max(composite_residual(operators, out, self.scale, self.profile))
-        if _is_off_scale(norm, self.scale):
-            self.scale = scale_for(norm)
-            composite_residual(operators, out, self.scale, self.profile)
+        composite_residual(
+            [level.operator for level in levels], [level.r for level in levels], self.scale, self.profile
+        )
 
     def residual_program(self) -> Program:
         """For the present iterate. `norms` must follow it."""
@@ -177,8 +175,10 @@ class LinearCycles(Cycling[StoppingRule]):
             change = self.add_correction(levels)
         return change
 
-    def start(self, *, from_zero: bool, monitor: Monitor | None, reduction: float | None, noise: float) -> StoppingRule:
-        """All that precedes the plain cycles. u must be zero if `from_zero` says so."""
+    def start(
+        self, monitor: Monitor | None, reduction: float | None, *, from_zero: bool, is_nested: bool, noise: float
+    ) -> StoppingRule:
+        """All that precedes the plain cycles: full multigrid, if `is_nested`. u must be zero if `from_zero`."""
         method, offset = self.multigrid.method, self._offset(from_zero)
         if from_zero and offset:
             self._fill(offset)
@@ -191,7 +191,7 @@ class LinearCycles(Cycling[StoppingRule]):
         rule = StoppingRule(self.options, yardstick, monitor, reduction=reduction)
         rule.record(np.array([self.norm]))
         self.begin(self.options.krylov, will_be_slow=method.accelerated or self.fourth is not None)
-        if from_zero and method.full_multigrid and rule.goes_on():
+        if is_nested and rule.goes_on():
             change = self._full_multigrid(offset)
             rule.cycles += 1
             rule.record(self.residual(), change)

@@ -115,13 +115,14 @@ class StoppingRule(Record):
         self.options, self.monitor, self.reduction = options, monitor, reduction
         self.yardstick, self._gauge, self.in_time = yardstick, yardstick.gauge, yardstick.scales is not None
         self.rtol = options.rtol if rtol is None else rtol
-        self._driven = {number for number, norm in enumerate(yardstick.references) if not 0 < norm < np.inf}
+        self._driven = {number for number, norm in enumerate(yardstick.references.tolist()) if not 0 < norm < np.inf}
         self.references = yardstick.references.copy()
-        self.references[list(self._driven)] = 0.0
-        self._nearer = np.full(len(self.references), np.inf)  # the residuals of better offsets, once those are known
-        self._stuck_steps = np.full(len(self.references), np.inf)
-        self._origins = yardstick.offsets.copy()
+        for unknown in self._driven:
+            self.references[unknown] = 0.0
         self._guess_sizes = np.zeros(len(self.references))
+        self._nearer = self._guess_sizes + np.inf  # the residuals of better offsets, once those are known
+        self._stuck_steps = self._nearer.copy()
+        self._origins = yardstick.offsets.copy()
 
     @property
     def targets(self) -> Doubles:
@@ -180,7 +181,7 @@ class StoppingRule(Record):
             self._guess_sizes = solution(_ALL_LEVELS).size
         if relative == math.inf:
             self.give_up("the iteration diverged")
-        elif (norms <= self.targets).all() and self._is_accurate(change, solution):
+        elif self._may_meet_targets(relative) and (norms <= self.targets).all() and self._is_accurate(change, solution):
             self.status = "converged"
         elif self.yardstick.noise and norms.max() < self.yardstick.noise:
             self.status = "round_off"
@@ -189,6 +190,10 @@ class StoppingRule(Record):
         if not self.status and self.cycles_left <= 0:
             falling = len(self.residuals) < 3 or relative < self.residuals[-2] / 2
             self.give_up("max_cycles is too low for this tolerance" if falling else "the residual has stopped falling")
+
+    def _may_meet_targets(self, relative: float) -> bool:
+        """A quick test that most iterates fail."""
+        return relative <= 2 * self.rtol or self.options.atol > 0
 
     def _remembered_solution(self) -> Solution:
         """The present iterate's extremes, with an entry for each unknown."""
@@ -258,7 +263,8 @@ class StoppingRule(Record):
     def _is_at_expected_floor(self, change: Change, solution: Solution) -> bool:
         """The floor that an offset causes is known, so there is no need to wait until the residual stays there."""
         floor = LAST_PLACES * self._gauge.largest_diagonal()
-        if self.reduction is not None or not floor or not (self.norms <= floor * abs(self.yardstick.offsets)).all():
+        pairs = zip(self.norms.tolist(), self.yardstick.offsets.tolist(), strict=True)
+        if self.reduction is not None or not floor or not all(norm <= floor * abs(offset) for norm, offset in pairs):
             return False
         return self._is_small(self._gauge.size_of(change), solution, slack=_SLACK_AT_EXPECTED_FLOOR)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 from argparse import Namespace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +47,9 @@ def _run(arguments: Namespace, comm: Communicator, requests: StopRequests, warne
     if case.input:
         say(f"{case.input.describe(mesh)}\n")
 
+    before_import = time.perf_counter()
+    if case.time:
+        import_module("amrmg.cli.time_run")
     before_solve = time.perf_counter()
     flags = {"threads": arguments.threads, "profile": arguments.profile, "stop": requests}
     options = case.solver_options | {name: value for name, value in flags.items() if value}
@@ -62,6 +66,7 @@ def _run(arguments: Namespace, comm: Communicator, requests: StopRequests, warne
     summary = result.summary()
     # Loading the kernels includes importing Numba, which happens before the solver starts its own clock.
     summary["seconds"]["setup" if case.time else "compile"] += max(unaccounted, 0.0)
+    summary["seconds"]["compile"] += before_solve - before_import
     summary["seconds"]["setup"] += mesh_seconds
     paths = outputs.write_final(result, summary)
     # The summary goes last, completed by the cost of the rest; it never tells of a result that is not there.
