@@ -128,7 +128,7 @@ class Flame:
         for k in mixture.carried:
             walls = {"x_lower": amrmg.Dirichlet(mixture.fresh[k]), "x_upper": amrmg.Neumann(0)}
             equation = amrmg.Equation(diffusion=grid.field(diffusion[:, k]), velocity=[1], boundary=walls)
-            self.solvers[k] = amrmg.Solver(equation, grid.mesh, rtol=1e-6)
+            self.solvers[k] = amrmg.Solver(equation, grid.mesh, rtol=1e-5)
             self.keep_flux(k)
         outflow = {"x_lower": amrmg.Neumann(0), "x_upper": amrmg.Dirichlet(0)}
         self.projection = amrmg.Solver(amrmg.Equation(boundary=outflow), grid.mesh, rtol=1e-5)

@@ -30,7 +30,8 @@ from amrmg.mesh.patch import Patch
 from amrmg.pictures import drawing
 from amrmg.pictures.section import Piece, Section, in_cells
 
-_OWN_REGIONS: WeakKeyDictionary[Layout, dict[int | None, Table]] = WeakKeyDictionary()  # by the axis of the faces
+# For copies into a layout, by the ghosts of the other and the axis of the faces.
+_REGIONS: WeakKeyDictionary[Layout, dict[tuple[int, int | None], Table]] = WeakKeyDictionary()
 
 
 class Field:
@@ -244,12 +245,12 @@ def copy_level(theirs: Layout, source: Doubles, ours: Layout, target: Doubles, f
     """Copy cells or faces between two layouts of the same blocks."""
     if source is target:
         return
-    known = _OWN_REGIONS.setdefault(ours, {}) if theirs is ours else {}
-    if face_axis not in known:
+    known, key = _REGIONS.setdefault(ours, {}), (int(theirs.ghosts[0]), face_axis)
+    if key not in known:
         blocks, boxes = np.arange(len(ours.mine)), with_values(ours.grid, _with_last_face(ours.own_boxes, face_axis))
-        known[face_axis] = regions_in(ours, blocks, boxes)
-        locate(known[face_axis], SOURCE, theirs, blocks, boxes[:, 0])
-    copy_regions(known[face_axis], source, target)
+        known[key] = regions_in(ours, blocks, boxes)
+        locate(known[key], SOURCE, theirs, blocks, boxes[:, 0])
+    copy_regions(known[key], source, target)
 
 
 def copy_values(field: Field, storage: Storage, arrays: list[Doubles]) -> None:

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ from amrmg.mesh.hierarchy import Hierarchy
 
 Array = NDArray[Any]
 
-_KIND = operator.attrgetter("dtype", "shape")
+_DTYPE, _SHAPE = map(operator.attrgetter, ("dtype", "shape"))
 _IS_WRITABLE, _STRIDES, _ADDRESS = map(operator.attrgetter, ("flags.writeable", "strides", "ctypes.data"))
 _DOUBLE = np.dtype(np.float64)
 
@@ -42,63 +43,69 @@ def _require_array(name: str, array: Any, shape: tuple[int, ...], writable: bool
         raise InputError(f"{name} is read-only")
 
 
-def _by_axis(name: str, entries: Any, dimension: int) -> list[Sequence[Any]]:
-    if not set(map(type, entries)) <= {list, tuple} or set(map(len, entries)) - {dimension}:
-        for index, entry in enumerate(entries):
-            _require_list(f"{name}[{index}]", entry, dimension, "axis")
-    return list(zip(*entries, strict=True)) or [()] * dimension
+class _Expected:
+    """The arrays of a field on this rank, in one list: by level, then by axis for faces, then by box."""
+
+    def __init__(self, mesh: Hierarchy, widths: tuple[int, ...], on_faces: bool) -> None:
+        dimension, own = len(widths), own_extents(mesh)
+        self.widths, self.on_faces, self.counts = np.array(widths), on_faces, list(map(len, own))
+        further = 2 * self.widths + (
+            np.eye(dimension, dtype=np.int64) if on_faces else np.zeros((1, 1), dtype=np.int64)
+        )
+        shapes = np.concatenate([extents[:, :dimension] + each for extents in own for each in further])
+        self.shapes = list(map(tuple, shapes.tolist()))
+        ends = np.repeat(self.counts, len(further)).cumsum().reshape(len(own), -1).tolist()
+        self.spans = [
+            [slice(end - count, end) for end in level] for level, count in zip(ends, self.counts, strict=True)
+        ]
+
+    def listed(self, arrays: Any, rank: int) -> list[Any]:
+        _require_list("arrays", arrays, len(self.counts), "level")
+        found: list[Any] = []
+        for number, (given, count) in enumerate(zip(arrays, self.counts, strict=True)):
+            _require_list(f"arrays[{number}]", given, count, f"box that rank {rank} owns")
+            if self.on_faces and (set(map(type, given)) - {list, tuple} or set(map(len, given)) - {len(self.widths)}):
+                for index, entry in enumerate(given):
+                    _require_list(f"arrays[{number}][{index}]", entry, len(self.widths), "axis")
+            found += chain.from_iterable(zip(*given, strict=True)) if self.on_faces else given
+        return found
+
+    def are_plain(self, arrays: Sequence[Any], writable: bool) -> bool:
+        """Whether all can be used as they are, found with no Python loop over them."""
+        return (
+            set(map(type, arrays)) <= {np.ndarray}
+            and set(map(_DTYPE, arrays)) <= {_DOUBLE}
+            and list(map(_SHAPE, arrays)) == self.shapes
+            and (not writable or all(map(_IS_WRITABLE, arrays)))
+        )
+
+    def as_doubles(self, arrays: Sequence[Any], writable: bool) -> list[Array]:
+        """Checked, with a copy in place of each array of another type."""
+        for number, spans in enumerate(self.spans):
+            for axis, span in enumerate(spans):
+                for index, (array, shape) in enumerate(zip(arrays[span], self.shapes[span], strict=True)):
+                    _require_array(
+                        f"arrays[{number}][{index}]{f'[{axis}]' if self.on_faces else ''}", array, shape, writable
+                    )
+        return [array.astype(_DOUBLE, copy=False) for array in arrays]
+
+    def tables(self, arrays: Sequence[Array]) -> list[list[Table]]:
+        steps = np.fromiter(chain.from_iterable(map(_STRIDES, arrays)), np.int64).reshape(-1, len(self.widths))
+        table = np.zeros((len(arrays), 4), dtype=np.int64)
+        table[:, STEP : STEP + len(self.widths)] = steps
+        table[:, ADDRESS] = np.fromiter(map(_ADDRESS, arrays), np.int64) + steps @ self.widths
+        return [[table[span] for span in spans] for spans in self.spans]
 
 
-def _are_plain(arrays: Sequence[Any], shapes: list[tuple[int, ...]], writable: bool) -> bool:
-    """Whether all can be used as they are, found with no Python loop over them."""
-    return (
-        set(map(type, arrays)) <= {np.ndarray}
-        and list(map(_KIND, arrays)) == list(zip([_DOUBLE] * len(shapes), shapes, strict=True))
-        and (not writable or all(map(_IS_WRITABLE, arrays)))
-    )
+_KNOWN: WeakKeyDictionary[Hierarchy, dict[tuple[tuple[int, ...], bool], _Expected]] = WeakKeyDictionary()
 
 
-class _Component:
-    """One level's arrays of cells, or of the faces normal to one axis. Those of other types get a copy in doubles."""
-
-    def __init__(self, name: str, arrays: Sequence[Any], extents: Table, widths: Sequence[int], writable: bool) -> None:
-        """`name` has a place for the box's number."""
-        self._given, self._doubles, dimension = arrays, list(arrays), len(widths)
-        self._inside = tuple(slice(width, -width or None) for width in widths)
-        shapes = list(map(tuple, (extents[:, :dimension] + 2 * np.array(widths)).tolist()))
-        self._converted = []
-        if not _are_plain(arrays, shapes, writable):
-            for index, (array, shape) in enumerate(zip(arrays, shapes, strict=True)):
-                _require_array(name.format(index), array, shape, writable)
-                if array.dtype != _DOUBLE:
-                    self._doubles[index] = array.astype(_DOUBLE)
-                    self._converted.append(index)
-        steps = np.fromiter(chain.from_iterable(map(_STRIDES, self._doubles)), np.int64).reshape(-1, dimension)
-        self.table = np.zeros((len(arrays), 4), dtype=np.int64)
-        self.table[:, STEP : STEP + dimension] = steps
-        self.table[:, ADDRESS] = np.fromiter(map(_ADDRESS, self._doubles), np.int64) + steps @ np.array(widths)
-
-    def hand_back(self) -> None:
-        for index in self._converted:
-            self._given[index][self._inside] = self._doubles[index][self._inside]
-
-
-def _components(mesh: Hierarchy, arrays: Any, ghosts: Any, on_faces: bool, writable: bool) -> list[list[_Component]]:
-    """By level and axis."""
-    dimension = mesh.domain.dimension
+def _expected(mesh: Hierarchy, ghosts: Any, on_faces: bool) -> _Expected:
+    dimension, known = mesh.domain.dimension, _KNOWN.setdefault(mesh, {})
     listed = ghosts if validation.is_list(ghosts) else [ghosts] * dimension
-    widths = validation.per_axis("ghosts", listed, dimension, validation.integer)
-    _require_list("arrays", arrays, len(mesh.levels), "level")
-    levels = []
-    for number, (extents, given) in enumerate(zip(own_extents(mesh), arrays, strict=True)):
-        name = f"arrays[{number}]"
-        _require_list(name, given, len(extents), f"box that rank {mesh.comm.rank} owns")
-        parts: list[tuple[str, Sequence[Any], Table]] = [(name + "[{}]", list(given), extents)]
-        if on_faces:
-            by_axis = enumerate(_by_axis(name, given, dimension))
-            parts = [(f"{name}[{{}}][{axis}]", each, extents + (np.arange(3) == axis)) for axis, each in by_axis]
-        levels.append([_Component(*part, widths, writable) for part in parts])
-    return levels
+    if (key := (validation.per_axis("ghosts", listed, dimension, validation.integer), on_faces)) not in known:
+        known[key] = _Expected(mesh, *key)
+    return known[key]
 
 
 def copy_host_arrays(
@@ -113,9 +120,12 @@ def copy_host_arrays(
 ) -> None:
     """`components` holds a field's arrays by level: once for cells, or once per axis for faces. Collective."""
     with mesh.comm.together():
-        levels = _components(mesh, arrays, ghosts, on_faces, to_host)
-    tables = [[component.table for component in level] for level in levels]
-    copy_boxes_of(mesh, layouts, components, tables, on_faces=on_faces, to_host=to_host)
-    if to_host:
-        for component in chain.from_iterable(levels):
-            component.hand_back()
+        expected = _expected(mesh, ghosts, on_faces)
+        given = expected.listed(arrays, mesh.comm.rank)
+        doubles = given if expected.are_plain(given, to_host) else expected.as_doubles(given, to_host)
+    copy_boxes_of(mesh, layouts, components, expected.tables(doubles), on_faces=on_faces, to_host=to_host)
+    if to_host and doubles is not given:
+        inside = tuple(slice(width, -width or None) for width in expected.widths.tolist())
+        for array, copy in zip(given, doubles, strict=True):
+            if copy is not array:
+                array[inside] = copy[inside]

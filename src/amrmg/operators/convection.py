@@ -6,6 +6,7 @@ inside. What flows into a patch is the coarse level's own upwind value, interpol
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -46,31 +47,35 @@ class Convection:
         self._keep, self._lean, self._take = np.zeros((3, len(sides.cells)))
         self._on_face, self._outward, self._inflow = np.zeros((3, len(sides.cells)))
 
+    @cached_property
+    def _side_cells(self) -> tuple[Indices, Floats, Floats]:
+        """Of the cell inside each side face: the addresses of its two faces across that axis, and their apertures."""
+        sides, blocks, axis = self.sides, self.storage.layout.blocks, self.sides.side // 2
+        slots = (
+            blocks[sides.block, SLOT + axis]
+            + sides.index[np.arange(len(axis)), axis]
+            - blocks[sides.block, START + axis]
+        )
+        return np.array([sides.cells, sides.cells + abs(sides.steps)]), self.low[slots], self.high[slots]
+
     def close(self) -> None:
-        sides, layout = self.sides, self.storage.layout
-        grid, blocks = layout.grid, layout.blocks
+        sides, (faces, low, high) = self.sides, self._side_cells
+        grid = self.storage.layout.grid
+        speeds, outward = np.empty(faces.shape), np.sign(sides.steps)
         for side, span in (*sides.open_spans.items(), *sides.wall_spans.items()):
-            axis, upper = side.axis, side.upper
-            cells, speeds = sides.cells[span], self.velocity[axis]
-            below, above = (speeds[0 if is_uniform(speeds) else cells + abs(sides.steps[span]) * end] for end in (0, 1))
-            slot = (
-                blocks[sides.block[span], SLOT + axis]
-                + sides.index[span, axis]
-                - blocks[sides.block[span], START + axis]
-            )
-            self._outward[span] = above if upper else -below
-            inward = -1 if upper else 1
-            self._inflow[span] = (
-                np.maximum(inward * below, 0) * self.low[slot] + np.maximum(inward * above, 0) * self.high[slot]
-            )
+            velocity = self.velocity[side.axis]
+            speeds[:, span] = velocity[0] if is_uniform(velocity) else velocity.take(faces[:, span])
+        self._outward[:] = np.where(outward > 0, speeds[1], -speeds[0])
+        below, above = np.maximum(-outward * speeds, 0)
+        self._inflow[:] = below * low + above * high
         for side, span in sides.wall_spans.items():
             value, derivative = sides.robin[side]
-            half = grid.fractions(side.axis, sides.index[span, side.axis]) * grid.spacing[side.axis] / 2
+            half = grid.widths_at(side)[0] * grid.spacing[side.axis] / 2
             self._take[span] = 1 / (value + derivative / half)
             self._keep[span] = self._take[span] * derivative / half
             self._close_robin(span, value, derivative, 2 * half)
 
-    def _close_robin(self, span: slice, value: Floats, derivative: Floats, width: Floats) -> None:
+    def _close_robin(self, span: slice, value: Floats, derivative: Floats, width: float) -> None:
         """Let diffusion and flow see one value on the wall, so that a total flux stated as a Robin condition is met.
 
         What flows in is the value of the diffusion's parabola. What flows out is extrapolated from upstream, so a wall

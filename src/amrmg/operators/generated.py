@@ -31,7 +31,7 @@ from amrmg.kernels.simd import padded
 
 _CHUNK = 1 << 14  # cells; a few buffers of this size stay in cache
 # Costs in nanoseconds, roughly: what a kernel saves of one NumPy operation, and what it takes to get the kernel.
-_PER_CELL, _PER_CALL = 0.7, 2e3
+_PER_CELL, _PER_CALL, _PER_BLOCK = 0.7, 2e3, 1e4
 _LOADING, _COMPILING, _COMPILING_PER_NODE = 2e6, 3e7, 4e5
 _CALLS_KEPT = 4
 _LEAST_FINITE = -sys.float_info.max
@@ -127,10 +127,11 @@ class _Evaluator:
                 replacements[name] = (read(name, self._face_axis, -1) + read(name)) / 2
         return in_stages([form.substitute(replacements) for form in self._forms], reads, self._axes)
 
-    def is_ready(self, cells: int) -> bool:
-        """If not, NumPy is taken to evaluate so many cells now."""
+    def is_ready(self, layout: Layout) -> bool:
+        """If not, NumPy is taken to evaluate them on this level now."""
         if self._stages is None:
-            self._spent += (self._nodes + len(self._names) + len(self._forms)) * (_PER_CALL + _PER_CELL * cells)
+            self._spent += (self._nodes + len(self._names) + len(self._forms)) * (_PER_CALL + _PER_CELL * layout.cells)
+            self._spent += _PER_BLOCK * len(layout.mine)
             if self._spent >= self._next_try:
                 self._next_try = _COMPILING + _COMPILING_PER_NODE * self._nodes
                 self._prepare(may_compile=self._spent >= self._next_try)
@@ -234,6 +235,6 @@ class Generated:
         on_faces = frozenset(name for name in names if face_axis is not None and face_key(name, face_axis) in given)
         forms = tuple(term.form for term in terms)
         evaluator = _evaluator_for(forms, scope.axes, scope.unknowns, tuple(scope.scalars), face_axis, on_faces)
-        if not evaluator.is_ready(cells):
+        if not evaluator.is_ready(self._space.layout):
             return None
         return evaluator.bind(self._space, given, outs, [0.0 if term.non_negative else _LEAST_FINITE for term in terms])

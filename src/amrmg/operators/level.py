@@ -143,7 +143,7 @@ class LevelOperator:
 
     def close(self, *, smooth: bool = False) -> None:
         """Derive what depends on the coefficients, once they are final. `smooth` ignores jumps of the diffusion."""
-        self.sides.close((uniform(1.0),) * 3 if smooth else self.diffusion)
+        self.sides.close((uniform(1.0),) * 3 if smooth else self.diffusion, anew=self.convection is not None)
         if self.interface:
             self.interface.set_conductance(self.diffusion)
         if self.convection:
