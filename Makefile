@@ -51,7 +51,7 @@ test-site-mpi: export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 test-site-mpi: export OMPI_MCA_mpi_yield_when_idle = 1
 test-site-mpi:
 	$(PYTHON) -m venv .venv-site-mpi
-	.venv-site-mpi/bin/python -m pip install -q --disable-pip-version-check -e '.[plot]' \
+	.venv-site-mpi/bin/python -m pip install -q --disable-pip-version-check -e '.[flame,plot]' \
 		hypothesis pytest pytest-mpi sympy
 	$(call parallel_tests,$(SITE_MPIRUN),.venv-site-mpi/bin)
 	.venv-site-mpi/bin/python -m pytest -q tests/embedding tests/parallel tests/test_jobscripts.py \

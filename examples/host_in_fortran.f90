@@ -1,5 +1,5 @@
 ! An MPI host in Fortran. Each rank owns one slab of a grid, with two ghost cells, and diffuses two species in one
-! call: -div(k grad u) = 2 with u = 0 at both ends of x, so that u = x*(1 - x)/k.
+! call: -div(k grad u) = 2 with u = 0 at both ends of x, so that u = x*(1 - x)/k, with the flux 2*x - 1.
 !
 !     mpifort examples/host_in_fortran.f90 $(amrmg config build --build) -o host
 !     mpirun -n 2 ./host
@@ -10,7 +10,8 @@ program host
     implicit none
     integer, parameter :: width = 9, height = 8, ghosts = 2, species = 2
     real(c_double), target, dimension(-ghosts:width - 1 + ghosts, -ghosts:height - 1 + ghosts, species) :: u, source, k
-    integer, dimension(species) :: u_fields, source_fields, k_fields
+    real(c_double), target :: x_flux(0:width, 0:height - 1, species), y_flux(0:width - 1, 0:height, species)
+    integer, dimension(species) :: u_fields, source_fields, k_fields, flux_fields
     integer :: rank, ranks, mesh, solver, status, i, n
     real(c_double) :: x, error
 
@@ -28,17 +29,21 @@ program host
         u_fields(n) = bound(c_loc(u(-ghosts, -ghosts, n)))
         source_fields(n) = bound(c_loc(source(-ghosts, -ghosts, n)))
         k_fields(n) = bound(c_loc(k(-ghosts, -ghosts, n)))
+        call check(amrmg_field_create(mesh, 1, 0, AMRMG_FORTRAN_ORDER, flux_fields(n)))
+        call check(amrmg_field_bind(flux_fields(n), 0, rank, 0, c_loc(x_flux(0, 0, n))))
+        call check(amrmg_field_bind(flux_fields(n), 0, rank, 1, c_loc(y_flux(0, 0, n))))
     end do
 
     call check(amrmg_solver_create(mesh, solver))
     call check(amrmg_set_boundary(solver, "x", 1d0, 0d0, 0d0, AMRMG_NONE))
-    call check(amrmg_solve_each(solver, species, u_fields, source_fields, k_fields))
+    call check(amrmg_solve_species(solver, species, u_fields, source_fields, k_fields, flux_fields))
 
     error = 0
     do n = 1, species
         do i = 0, width - 1
             x = (rank*width + i + 0.5d0)/(width*ranks)
             error = max(error, maxval(abs(u(i, 0:height - 1, n) - x*(1 - x)/n)))
+            error = max(error, maxval(abs(x_flux(i, :, n) + x_flux(i + 1, :, n) - 2*(2*x - 1))))
         end do
     end do
     print '(a, i0, a, es9.2)', "error on rank ", rank, ": ", error

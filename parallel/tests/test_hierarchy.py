@@ -54,11 +54,11 @@ def test_one_rank_with_other_arguments_is_an_error_on_all(change):
 
 
 def test_memory_is_summed_over_the_ranks_of_a_node(monkeypatch):
-    monkeypatch.setattr(memory, "_node_bytes", lambda: 1000)
+    monkeypatch.setattr(memory, "_node_bytes", lambda: 1000 << 20)
     monkeypatch.setattr(memory.platform, "node", lambda: "shared")
     with pytest.raises(InputError, match=r"cells.*memory"):
-        memory.require_memory(Communicator.of(), 600, 10)
+        memory.require_memory(Communicator.of(), 600 << 20, 10)
     monkeypatch.setattr(memory.platform, "node", lambda: f"node{WORLD.rank}")
-    memory.require_memory(Communicator.of(), 600, 10)
+    memory.require_memory(Communicator.of(), 600 << 20, 10)
     with pytest.raises(InputError, match="on node1"):
-        memory.require_memory(Communicator.of(), 1200 if WORLD.rank == 1 else 0, 10)
+        memory.require_memory(Communicator.of(), 1200 << 20 if WORLD.rank == 1 else 0, 10)

@@ -25,6 +25,7 @@ def compilations(monkeypatch):
     def count(directory):
         monkeypatch.setenv("NUMBA_CACHE_DIR", str(comm.broadcast(directory)))
         monkeypatch.setattr(compiled, "_GROUPS", {})
+        monkeypatch.setattr(comm, "kept", {})
         kernels = [compiled.kernel("test")(function) for function in (twice, thrice)]
         compilation.load_kernels(comm, ["test"])
         assert [kernel(1.0) for kernel in kernels] == [2, 3]

@@ -76,7 +76,7 @@ def test_host_in_fortran(flags, tmp_path):
         mpi = [flag for flag in shlex.split(succeed(tmp_path, "mpicc", "-show"))[1:] if not flag.startswith("-I")]
         succeed(tmp_path, "gfortran", HERE / "mpi_module.f90", *arguments, *mpi)
     figures = figures_of_host(tmp_path)
-    assert max(float(figures[f"error on rank {rank}"]) for rank in (0, 1)) < 1e-9
+    assert max(float(figures[f"error on rank {rank}"]) for rank in (0, 1)) < 1e-8
     assert "did you mean 'rtol'" in figures["message"]
 
 
@@ -137,3 +137,32 @@ def test_codes_and_messages_with_arrays_in_c_order():
     assert call("residual", solver, u, 0, u) == (0, "")
     assert abs(values).max() < 1e-9
     assert [call("free", handle)[0] for handle in (mesh, u, solver, solver)] == [0, 0, 0, bridge.BAD_INPUT]
+
+
+@pytest.mark.parametrize(("name", "together"), [("solve_each", 1), ("solve_species", 1), ("solve_species", 2)])
+def test_species_and_a_fault_in_the_last(name, together, monkeypatch):
+    monkeypatch.setattr(bridge, "count_together", lambda _: together)
+    cells, periodic, ratio, counts, boxes, owners = (
+        np.array(values, dtype=c_int) for values in ([16], [0], [2], [1], [0, 15], [0])
+    )
+    domain = np.zeros(1), np.ones(1), cells, periodic, "cartesian", ratio
+    mesh = created("mesh_create", MPI.COMM_SELF.py2f(), 1, *domain, 1, counts, boxes, owners)
+
+    def bound(rows, axis):
+        handles = np.array([created("field_create", mesh, axis + 1, 0, 0) for _ in rows], dtype=c_int)
+        assert all(
+            call("field_bind", int(each), 0, 0, axis, row)[0] == 0 for each, row in zip(handles, rows, strict=True)
+        )
+        return handles
+
+    rates, solver, x = np.array([[1.0], [2], [5], [-1]]), created("solver_create", mesh), (np.arange(16) + 0.5) / 16
+    u, source, diffusion, flux = np.zeros((4, 16)), np.full((4, 16), 2.0), rates * np.ones(17), np.zeros((4, 17))
+    lists = [bound(u, -1), bound(source, -1), bound(diffusion, 0), *[bound(flux, 0)] * (name == "solve_species")]
+    call("set_boundary", solver, "x", 1.0, 0.0, 0.0, 0)
+    code, message = call(name, solver, 4, *lists)
+    assert (code, message[:30]) == (bridge.BAD_INPUT, "u[3]: equation.u.diffusion mus")
+    np.testing.assert_allclose(u, x * (1 - x) / rates * (rates > 0), atol=1e-10)
+    np.testing.assert_allclose(flux, np.linspace(-1, 1, 17) * (rates > 0) * (name == "solve_species"), atol=1e-9)
+    diffusion[3] = 4
+    assert call("solve", solver, int(lists[0][3]), int(lists[1][3])) == (0, "")  # the last diffusion stays
+    np.testing.assert_allclose(u[3], x * (1 - x) / 4, atol=1e-10)

@@ -92,3 +92,22 @@ def test_bad_arrays_are_refused_before_any_is_written():
     on_faces[0][1][1].flags.writeable = False
     with pytest.raises(InputError, match=r"arrays\[0\]\[1\]\[1\] is read-only"):
         FaceField(mesh).store(on_faces)
+
+
+@pytest.mark.parametrize(
+    "stored",
+    [
+        lambda values: np.ascontiguousarray(values[::-1, ::-1])[::-1, ::-1],
+        lambda values: np.stack([values, values], axis=-1)[..., 1],
+        lambda values: values.astype(">f8"),
+        lambda values: np.rec.fromarrays([values.astype(np.int8), values])["f1"],  # unaligned
+    ],
+)
+def test_arrays_with_any_strides(stored):
+    mesh = host_mesh()
+    truth = cell_arrays(mesh, lambda x, y: x + 10 * y)
+    field = Field(mesh).load([list(map(stored, level)) for level in truth])
+    assert cell_error(field, lambda x, y: x + 10 * y) == 0
+    field.store(found := [[stored(0 * values) for values in level] for level in truth])
+    for ours, theirs in zip(found, truth, strict=True):
+        assert all(map(np.array_equal, ours, theirs))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cantera
 import pytest
 from processes import SEARCH_PATH, python
 
@@ -20,19 +21,15 @@ def test_the_snippets_of_the_page_run_on_two_ranks(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.slow
 def test_the_flame_speed_is_that_of_cantera(tmp_path):
-    import cantera  # from the extra [flame]
-
     example = ROOT / "examples" / "hydrogen_flame.py"
     reference = cantera.FreeFlame(runpy.run_path(str(example))["fresh_gas"](), width=0.03)
     reference.flux_gradient_basis = "mass"
     reference.set_refine_criteria(ratio=3, slope=0.02, curve=0.04)
     reference.solve(loglevel=0, auto=True)
     command = [shutil.which("mpirun", path=SEARCH_PATH), "-n", "2", sys.executable, "-m", "mpi4py", example]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=1800)
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
     assert "on 3 levels" in done.stdout
     speed = float(re.search(r"flame speed: (\S+)", done.stdout)[1])
-    print(f"amrmg {speed:.4f} m/s, FreeFlame {reference.velocity[0]:.4f} m/s")
     assert speed == pytest.approx(reference.velocity[0], rel=0.03)

@@ -7,9 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hosts import AWKWARD, CUBES, NESTED, cell_arrays, cell_error, cells, faces, host_mesh
+from hosts import AWKWARD, CUBES, NESTED, cell_arrays, cell_error, cells, face_error, faces, host_mesh
+from species import Mixture
 
 from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Neumann, Robin, Solver
+from amrmg.fields.storage import storage_of
 from amrmg.multigrid.multigrid import Multigrid
 
 
@@ -169,3 +171,60 @@ def test_solves_and_rebuilds_leak_no_memory():
         assert growth(lambda: rebuild()(), 3) < 10_000
     finally:
         tracemalloc.stop()
+
+
+def test_species_get_their_fluxes_in_the_same_call():
+    mixture = Mixture(host_mesh(NESTED), (1, 4))
+    mixture.in_one_call()
+    for k, flux in zip(mixture.rates, mixture.fluxes, strict=True):
+        assert face_error(flux, lambda x, y, k=k: -2 * k * x, lambda x, y, k=k: -k) < 1e-6
+    with pytest.raises(InputError, match="fluxes must be a list with one entry per unknown"):
+        mixture.solver.solve_each(mixture.u, fluxes=mixture.fluxes[:1])
+    with pytest.raises(InputError, match=r"u\[0\]: out must be a FaceField"):
+        mixture.solver.solve_each(mixture.u, fluxes=mixture.sources)
+
+
+def test_a_new_mesh_takes_over_level_0_only_from_one_that_has_gone():
+    def base_of(mesh):
+        u = Solver(Equation(source=2, boundary=Dirichlet(quadratic)), mesh).solve().solution
+        assert cell_error(u, quadratic) < 1e-8
+        return storage_of(mesh).spaces[0]
+
+    first = host_mesh(NESTED)
+    base = base_of(first)
+    second = host_mesh(NESTED[:2])
+    assert base_of(second) is not base
+    del first
+    gc.collect()
+    third = host_mesh(NESTED[:2])
+    assert base_of(third) is base
+    del second, third
+    gc.collect()
+    assert base_of(Hierarchy((0, 0), (1, 2), (16, 16))) is not base
+
+
+def test_closures_follow_every_update():
+    """What a solver keeps between updates never shows in its bits."""
+    mesh, random = host_mesh(AWKWARD), np.random.default_rng(1)
+    choices = {
+        "diffusion": [
+            *(
+                kind(mesh, lambda x, y, at=at: np.where(x + 1e-9 < at, 1, 9))
+                for kind in (cells, faces)
+                for at in (0.25, 0.97)
+            ),
+            faces(mesh, lambda x, y: 1 + x),
+            2,
+        ],
+        "velocity": [[5, 1], [-5, 1], faces(mesh, lambda x, y: 10 * y - 5)],
+        "reaction": [1, 1e5, cells(mesh, lambda x, y: 1 + x)],
+        "boundary": [Dirichlet(1), Robin(-1, 1, 2), Robin(3, 1, "x"), Robin("1 + x", 1, 0)],
+    }
+    for names in (["diffusion", "reaction", "boundary"], list(choices)):
+        terms = {name: choices[name][0] for name in names}
+        solver, u = Solver(Equation(**terms), mesh), cells(mesh, quadratic)
+        for name in random.choice(names, 25).tolist():
+            terms[name] = choices[name][random.integers(len(choices[name]))]
+            solver.update(**{name: terms[name]})
+            fresh = Solver(Equation(**terms), mesh)
+            np.testing.assert_array_equal(solver.apply(u).to_vector(), fresh.apply(u).to_vector())

@@ -5,7 +5,7 @@ import pytest
 from composite import as_vector
 from robustness import VORTEX, nested, wave
 
-from amrmg import ConvergenceError, Equation, Hierarchy, Solver, solve
+from amrmg import ConvergenceError, Equation, Hierarchy, Neumann, Solver, solve
 from amrmg.options import SMOOTHERS
 
 
@@ -87,3 +87,18 @@ def test_a_warm_start_from_the_answer_takes_no_cycle(terms):
     assert (again.cycles, again.status) == (0, "converged")
     np.testing.assert_array_equal(as_vector(again.solution), as_vector(answer))
     np.testing.assert_array_equal(as_vector(solver.solve().solution), as_vector(answer))
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_a_strong_reaction_needs_no_coarse_grids(dimension):
+    """One solver goes down to other depths as the reaction changes, and no cycle gets slower for it."""
+    mesh, ends = Hierarchy(**nested((32,) * dimension, levels=2)), []
+    solver = Solver(Equation(diffusion="1 + x", reaction=1, source="1 + x", boundary=Neumann(1)), mesh)
+    for reaction in (1e5, 3e3, 1, 3e3, 1e5):
+        solver.update(reaction=reaction)
+        result = solver.solve()
+        ends.append(result.method.rpartition(" to ")[2])
+        assert result.cycles <= 9
+        assert max(-(left := solver.residual(result.solution)).min(), left.max()) < 1e-6
+    assert ends[0] == "sweeps alone on " + " x ".join(["32"] * dimension) == ends[-1]
+    assert ends[2].startswith("a direct solve")

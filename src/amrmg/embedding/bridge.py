@@ -182,13 +182,14 @@ def _solve_group(solver: int, handles: list[list[int]]) -> Iterator[None]:
     results = solutions_of(ready, group, len(group))
     for species, unknown, diffusion, flux in zip(group, unknowns, diffusions, fluxes, strict=True):
         if species.terms:
-            host.note_taken("diffusion", diffusion)
+            host.set_term("diffusion", diffusion)
         try:
             host.last = next(results)
         except ConvergenceError as failure:
             host.last = failure.result
             unknown.copy(species.u, to_host=True)
             raise
+        host.note_terms_taken()
         unknown.copy(species.u, to_host=True)
         if flux:
             flux.copy(species.fluxes, to_host=True)

@@ -171,9 +171,9 @@ class HostSolver:
             return {side: Robin(*wall[:2], self.read(side, wall[2])) for side, wall in self._walls.items()}
         return self.read(("term", name), self._terms[name])
 
-    def note_taken(self, name: str, value: Any) -> None:
-        """The solver has got this term by another way."""
-        self._terms[name] = value
+    def note_terms_taken(self) -> None:
+        """The solver has got the changed ones by another way."""
+        self._changed.clear()
 
     def ready(self) -> Solver:
         if self._solver is None:

@@ -14,4 +14,6 @@ LAWS = (
     accuracy.exact_solution,
     accuracy.known_mean,
     accuracy.step_control,
+    twins.generated_kernels,
+    twins.species,
 )

@@ -22,6 +22,15 @@ with TemporaryDirectory() as folder:
     path = mesh.comm.allgather(folder)[0] + "/pause.vtkhdf"
     amrmg.Stepper({arguments}).advance(PAUSE).save(path)
     result = amrmg.solve({arguments}, restart=path)"""
+GENERATED = """\
+from generated import kernels_at_once
+with kernels_at_once():
+    result = amrmg.solve({arguments})"""
+# The answer is that of the middle one of three species.
+SPECIES = """\
+solver, u = amrmg.Solver({arguments}), [amrmg.Field(mesh) for _ in range(3)]
+reaction = equations[0].reaction
+result = solver.solve_each(u, fluxes=[amrmg.FaceField(mesh) for _ in u], reaction=[STRONG, reaction, 1.0])[1]"""
 
 
 def restatement(trial):
@@ -94,6 +103,22 @@ def restart(trial):
         return None
     pause = trial.dice.number(0.1 * problem.time["end"], 0.9 * problem.time["end"])
     return _same_bits(trial.answer, trial.runs.solve(problem, ending=RESTART.replace("PAUSE", str(pause))))
+
+
+def generated_kernels(trial):
+    """Terms in generated kernels have the bits that NumPy gives them."""
+    if not trial.dice.chance(0.15):
+        return None
+    return _same_bits(trial.answer, trial.runs.solve(trial.problem, ending=GENERATED))
+
+
+def species(trial):
+    """Other equations in the same call, before it and after it, change nothing."""
+    problem = trial.problem
+    is_plain = problem.is_linear and len(problem.unknowns) == 1 and problem.grid.centering == "cell"
+    if problem.time or problem.adapt or not is_plain or "nonlinear" in problem.options:
+        return None
+    return _compare(trial, Frame(), SPECIES.replace("STRONG", str(trial.dice.magnitude(1, 1e6))))
 
 
 def _same_bits(answer, twin):
