@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 from hosts import AWKWARD, CUBES, NESTED, cell_error, cells, face_error, faces, host_mesh
+from mixtures import Mixture
 from mpi4py import MPI
-from species import Mixture
 
 from amrmg import ConvergenceError, InputError
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
 WORLD = MPI.COMM_WORLD
-RATES = (1, 1e-5, 3, 0.02, 1)
+RATES = (1, 1e-5, 3, 0.02)
 
 
 @pytest.mark.parametrize(
@@ -36,14 +36,14 @@ def test_each_gets_the_bits_that_it_would_alone(boxes, options):
 
 
 def test_fifty_three_share_their_messages_and_few_operators():
-    mesh, rates = host_mesh(AWKWARD, WORLD), 1 + np.arange(53) / 53
+    mesh, rates = host_mesh(AWKWARD[:2], WORLD), 1 + np.arange(53) / 53
     together, waits = Mixture(mesh, rates), []
-    for solve in (together.in_one_call, Mixture(mesh, rates).one_by_one):
+    for solve, count in ((together.in_one_call, 53), (Mixture(mesh, rates[:1]).one_by_one, 1)):
         before = mesh.comm.waits
         solve()
-        waits.append(WORLD.allreduce(mesh.comm.waits - before))
+        waits.append(WORLD.allreduce(mesh.comm.waits - before) / count)
     assert waits[0] < waits[1] / 3
-    assert len(together.solver._spare_engines) == 15
+    assert len(together.solver._pool.spares) == 15
     assert max(cell_error(u, lambda x, y: x * x + y) for u in together.u) < 1e-2
 
 

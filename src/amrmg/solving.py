@@ -25,8 +25,9 @@ from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.nodes.support import require_cell_options
 from amrmg.options import Continuation, Options, checked_options
 from amrmg.parallel.warning_log import WarningLog
+from amrmg.prepared import guarded, with_warnings
 from amrmg.rough.unresolved import unresolved_data
-from amrmg.solver import Solver, guarded, with_warnings
+from amrmg.solver import Solver
 from amrmg.solvers.nonlinear.branch import BranchFollower
 from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result

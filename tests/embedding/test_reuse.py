@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from hosts import AWKWARD, CUBES, NESTED, cell_arrays, cell_error, cells, face_error, faces, host_mesh
-from species import Mixture
+from mixtures import Mixture
 
 from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Neumann, Robin, Solver
 from amrmg.fields.storage import storage_of

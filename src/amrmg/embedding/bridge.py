@@ -19,8 +19,9 @@ from amrmg.geometry.domain import Domain
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.options import checked_options
 from amrmg.parallel.foreign import communicator_for
-from amrmg.solver import Species, solutions_of
+from amrmg.solver import pool_of
 from amrmg.solvers.lockstep import count_together
+from amrmg.species import Species
 
 T = TypeVar("T")
 
@@ -179,7 +180,7 @@ def _solve_group(solver: int, handles: list[list[int]]) -> Iterator[None]:
         )
         for slot in range(len(handles))
     ]
-    results = solutions_of(ready, group, len(group))
+    results = pool_of(ready).solutions(group, len(group))
     for species, unknown, diffusion, flux in zip(group, unknowns, diffusions, fluxes, strict=True):
         if species.terms:
             host.set_term("diffusion", diffusion)
