@@ -1,4 +1,4 @@
-"""How near the smoother comes to the speed of memory."""
+"""How near a cycle comes to the speed of memory."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from report import table
 
 import amrmg
+from amrmg.solvers.linear_cycles import LinearCycles
 
 _SWEEPS = 2
 
@@ -30,34 +31,47 @@ def _triad_bytes_per_second(length: int) -> float:
     return arrays.nbytes / _seconds(lambda: _triad(*arrays))
 
 
-def _smoother_cost(size: int, diffusion: object) -> tuple[float, int]:
-    """Seconds per cell for one call, and the bytes per cell that one pass over its arrays must move."""
+def _costs(size: int, diffusion: object) -> dict[str, tuple[float, float]]:
+    """By part: its seconds per cell, and the bytes per cell that it must move if each pass reads an array once."""
     mesh = amrmg.Hierarchy([0] * 3, [1] * 3, [size] * 3, max_box=size)
     solver = amrmg.Solver(amrmg.Equation(diffusion=diffusion, source=1, boundary=amrmg.Dirichlet(0)), mesh, rtol=0.5)
     solver.solve()
-    step = solver._engine.multigrid.cycle.steps[-1]
-    level = step.link.fine
-    values_moved = 3 + (0 if level.stencil.is_shared else level.stencil.width)
-    return _seconds(lambda: step.smoother.smooth(_SWEEPS, (), (), False)) / mesh.cells, values_moved * level.e.itemsize
+    multigrid = solver._ready().multigrid
+    step, cycles = multigrid.cycle.steps[-1], LinearCycles(multigrid)
+    level, single = step.link.fine, step.link.fine.e.itemsize
+    stencil, coefficients = (0, 0) if level.stencil.is_shared else (level.stencil.width, 3)
+    smoothing = (3 + stencil) * single
+    # On the way down the correction starts from zero, so it is not read. The coarser grids add a seventh.
+    visits = (2 * smoothing - single + 2 * single / 8) * 8 / 7
+    update, residual = 2 * 8 + single, (2 + coefficients) * 8 + 1 + single
+    cycles.residual()
+    return {
+        f"{_SWEEPS} sweeps": (_seconds(lambda: step.smoother.smooth(_SWEEPS, (), (), False)) / mesh.cells, smoothing),
+        "whole cycle": (
+            _seconds(lambda: (cycles.take_cycle(), cycles.residual())) / mesh.cells,
+            visits + update + residual,
+        ),
+    }
 
 
-def smoother_beside_triad(options: Namespace) -> str:
+def cycle_beside_triad(options: Namespace) -> str:
     size = 24 if options.quick else 256
-    triad, rows = _triad_bytes_per_second(size**3), []
-    for name, diffusion in (("constant", 1), ("variable", "1 + x*y*z")):
-        seconds, moved = _smoother_cost(size, diffusion)
-        rows.append(
-            {
-                "coefficients": name,
-                "ns per cell and sweep": f"{1e9 * seconds / _SWEEPS:.2f}",
-                "bytes per cell": moved,
-                "GB/s": f"{moved / seconds / 1e9:.1f}",
-                "share of triad": f"{moved / seconds / triad:.0%}",
-                "share if counted per sweep": f"{_SWEEPS * moved / seconds / triad:.0%}",
-            }
-        )
+    triad = _triad_bytes_per_second(size**3)
+    rows = [
+        {
+            "coefficients": name,
+            "part": part,
+            "ns per cell": f"{1e9 * seconds:.2f}",
+            "bytes per cell": f"{moved:.0f}",
+            "GB/s": f"{moved / seconds / 1e9:.1f}",
+            "share of triad": f"{moved / seconds / triad:.0%}",
+        }
+        for name, diffusion in (("constant", 1), ("variable", "1 + x*y*z"))
+        for part, (seconds, moved) in _costs(size, diffusion).items()
+    ]
     note = (
-        f"One core, {size}^3 cells. A triad `a = b + s*c` moves {triad / 1e9:.1f} GB/s. The smoother makes {_SWEEPS} "
-        "red-black sweeps in one pass, which reads the correction, residual and stencil once and writes the correction."
+        f"One core, {size}^3 cells. A triad `a = b + s*c` moves {triad / 1e9:.1f} GB/s. The bytes are the least that "
+        "the method can move: one pass for all sweeps of a visit with their transfer, one to add the correction, and "
+        "one for the residual in double precision."
     )
     return table("Memory bandwidth", note, rows)

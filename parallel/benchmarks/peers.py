@@ -10,8 +10,8 @@ from argparse import Namespace
 from typing import NamedTuple
 
 import numpy as np
-from launching import UNIFORM, cube, fastest, launch, solve_seconds
-from report import table
+from launching import UNIFORM, cube, launch, run_once
+from report import median_and_range, table
 from scipy import sparse
 
 import amrmg
@@ -49,32 +49,42 @@ def _run_amrex(program: str, problem: Problem, box: int) -> tuple[float, float, 
     return float(seconds[1]), max(map(float, errors)), box
 
 
-def _best_of_amrex(program: str, problem: Problem, repeats: int) -> tuple[float, float, int]:
+def _better_box(program: str, problem: Problem) -> int:
     boxes = {problem.box} if problem.box else {min(box, problem.size) for box in (64, max(problem.size, 128))}
-    best = min(_run_amrex(program, problem, box) for box in boxes)
-    return min([best, *(_run_amrex(program, problem, best[2]) for _ in range(repeats - 1))])
+    return min(_run_amrex(program, problem, box) for box in boxes)[2] if len(boxes) > 1 else boxes.pop()
+
+
+def _row(problem: Problem, options: Namespace) -> dict[str, object]:
+    case, size, levels, ranks, box = problem
+    settings = [cube(size)] + [UNIFORM] * (levels == 1) + [f"mesh.max_box={box}"] * bool(box)
+    their_box, ours, theirs = options.amrex and _better_box(options.amrex, problem), [], []
+    for _ in range(options.pairs):
+        ours.append(run_once(case, *settings, ranks=ranks))
+        theirs += [_run_amrex(options.amrex, problem, their_box)] if options.amrex else []
+    solves, setups = (np.array([run["seconds"][stage] for run in ours]) for stage in ("solve", "setup"))
+    row = {
+        "problem": f"{case}, {levels} x {size}^3" + f", {box}^3 boxes" * bool(box),
+        "ranks": ranks,
+        "cycles": ours[0]["cycles"],
+        "error": f"{ours[0]['fields']['u']['error_max']:.3e}",
+        "set-up s": f"{np.median(setups):.3f}",
+        "solve s": f"{np.median(solves):.3f}",
+    }
+    if not theirs:
+        return row
+    seconds = np.array([each[0] for each in theirs])
+    row |= {"AMReX error": f"{theirs[0][1]:.3e}", "AMReX box": their_box, "AMReX s": f"{np.median(seconds):.3f}"}
+    return row | {
+        "speed-up": median_and_range(seconds / solves),
+        "with set-up": median_and_range(seconds / (setups + solves)),
+    }
 
 
 def beside_amrex(options: Namespace) -> str:
-    rows = []
-    for problem in [Problem("poisson", 16)] if options.quick else _PROBLEMS:
-        case, size, levels, ranks, box = problem
-        settings = [cube(size)] + [UNIFORM] * (levels == 1) + [f"mesh.max_box={box}"] * bool(box)
-        ours = fastest(options.repeats, case, *settings, ranks=ranks)
-        row = {
-            "problem": f"{case}, {levels} x {size}^3" + f", {box}^3 boxes" * bool(box),
-            "ranks": ranks,
-            "cycles": ours["cycles"],
-            "error": f"{ours['fields']['u']['error_max']:.3e}",
-            "solve s": f"{solve_seconds(ours):.4f}",
-        }
-        if options.amrex:
-            seconds, error, best_box = _best_of_amrex(options.amrex, problem, options.repeats)
-            row |= {"AMReX error": f"{error:.3e}", "AMReX box": best_box, "AMReX s": f"{seconds:.4f}"}
-            row["speed-up"] = f"{seconds / solve_seconds(ours):.2f}"
-        rows.append(row)
+    rows = [_row(problem, options) for problem in ([Problem("poisson", 16)] if options.quick else _PROBLEMS)]
     peer = "AMReX is given its faster box size." if options.amrex else "Give --amrex to time AMReX beside it."
-    return table("Beside AMReX MLMG", f"Solve time to rtol 1e-10, best of {options.repeats}. {peer}", rows)
+    note = f"To rtol 1e-10. Medians of {options.pairs} pairs of runs, with the range in brackets. {peer}"
+    return table("A steady solve, beside AMReX MLMG", note, rows)
 
 
 def _poisson_matrix(size: int) -> sparse.csr_matrix:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 import re
+import statistics
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib.metadata import version
@@ -17,6 +18,10 @@ def table(title: str, note: str, rows: Sequence[dict[str, object]]) -> str:
     headings = list(rows[0])
     lines = [headings, ["---", *["---:"] * (len(headings) - 1)], *([str(row[key]) for key in headings] for row in rows)]
     return "\n".join([f"## {title}", "", note, "", *(f"| {' | '.join(line)} |" for line in lines)])
+
+
+def median_and_range(values: Sequence[float]) -> str:
+    return f"{statistics.median(values):.1f} ({min(values):.1f} to {max(values):.1f})"
 
 
 def describe_machine(quick: bool) -> str:

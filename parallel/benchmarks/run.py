@@ -1,6 +1,6 @@
 """Measure amrmg and print the figures as Markdown tables. Run it on an idle machine.
 
-python parallel/benchmarks/run.py [--amrex PROGRAM] [--quick] [SECTION...]
+python parallel/benchmarks/run.py [--amrex PROGRAM] [--side-by-side PROGRAM] [--quick] [SECTION...]
 """
 
 from __future__ import annotations
@@ -14,13 +14,15 @@ from pathlib import Path
 
 # Section: its module, which is imported only once the BLAS threads are limited, and its function there.
 SECTIONS = {
+    "host": ("host", "step_and_regrid"),
     "amrex": ("peers", "beside_amrex"),
     "pyamg": ("peers", "beside_pyamg"),
     "sizes": ("costs", "other_sizes"),
     "memory": ("costs", "memory_and_growth"),
     "startup": ("costs", "start_up"),
-    "bandwidth": ("bandwidth", "smoother_beside_triad"),
+    "bandwidth": ("bandwidth", "cycle_beside_triad"),
     "scaling": ("scaling", "strong_and_weak"),
+    "latency": ("latency", "rounds_and_reductions"),
     "threads": ("scaling", "threads"),
     "flame": ("flame", "beside_uniform_grid"),
     "frozen": ("coarse_steps", "saving_and_error"),
@@ -35,6 +37,8 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--amrex", metavar="PROGRAM", help="AMReX's ABecLaplacian_C test program, built with MPI")
+    parser.add_argument("--side-by-side", metavar="PROGRAM", help="side_by_side.cpp, linked with AMReX and amrmg")
+    parser.add_argument("--pairs", type=int, default=5, metavar="N", help="runs beside AMReX for each median (5)")
     parser.add_argument("--quick", action="store_true", help="tiny problems, once each: shows only that it all runs")
     parser.add_argument("--repeats", type=int, default=2, metavar="N", help="report the best of N runs (default 2)")
     parser.add_argument("--ranks", type=int, metavar="N", help="the most ranks to scale to (default: the cores)")
@@ -43,15 +47,16 @@ def parse_arguments() -> argparse.Namespace:
     options = parser.parse_args()
     if unknown := [name for name in options.sections if name not in SECTIONS]:
         parser.error(f"there is no section '{unknown[0]}'; choose from {', '.join(SECTIONS)}")
-    for name in ("repeats", "ranks", "latency", "bandwidth"):
+    for name in ("repeats", "pairs", "ranks", "latency", "bandwidth"):
         if getattr(options, name) is not None and not getattr(options, name) > 0:
             parser.error(f"--{name} must be positive")
-    if options.amrex:
-        if not (found := shutil.which(options.amrex)):
-            parser.error(f"--amrex: {options.amrex} is not a program")
-        options.amrex = str(Path(found).absolute())
+    for name in ("amrex", "side_by_side"):
+        if program := getattr(options, name):
+            if not (found := shutil.which(program)):
+                parser.error(f"--{name.replace('_', '-')}: {program} is not a program")
+            setattr(options, name, str(Path(found).absolute()))
     if options.quick:
-        options.repeats = 1
+        options.repeats = options.pairs = 1
     return options
 
 

@@ -37,7 +37,6 @@ class LoneRank(SimulatedRanks):
     def __init__(self, ranks: int, rank: int = 0) -> None:
         super().__init__(ranks, rank)
         self.handle = _Wire()
-        self.waits = self.reductions = 0
 
     def wait(self, requests: list[Any]) -> None:
         self.waits += bool(requests)
