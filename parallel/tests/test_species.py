@@ -35,6 +35,17 @@ def test_each_gets_the_bits_that_it_would_alone(boxes, options):
             mixture.terms["diffusion"].reverse()
 
 
+def test_each_has_its_own_values_under_a_range_of_levels():
+    mesh, found = host_mesh(AWKWARD, WORLD), []
+    for solve in (Mixture.in_one_call, Mixture.one_by_one):
+        mixture = Mixture(mesh, (1, 2, 3), levels=(1, 1))
+        mixture.solver.update(velocity=[10, 5])
+        mixture.u = [cells(mesh, lambda x, y, k=k: k * (1 + x + y)) for k in mixture.rates]
+        solve(mixture)
+        found.append(mixture.bits())
+    assert WORLD.allreduce(found[0] == found[1], MPI.LAND)
+
+
 def test_fifty_three_share_their_messages_and_few_operators():
     mesh, rates = host_mesh(AWKWARD[:2], WORLD), 1 + np.arange(53) / 53
     together, waits = Mixture(mesh, rates), []

@@ -166,3 +166,9 @@ def test_species_and_a_fault_in_the_last(name, together, monkeypatch):
     diffusion[3] = 4
     assert call("solve", solver, int(lists[0][3]), int(lists[1][3])) == (0, "")  # the last diffusion stays
     np.testing.assert_allclose(u[3], x * (1 - x) / 4, atol=1e-10)
+    assert call(name, solver, 4, *lists) == (0, "")
+    diffusion[3], lists[2][:3] = 8, 0  # the first three go on with the 4 of the last call
+    assert call(name, solver, 4, *lists) == (0, "")
+    np.testing.assert_allclose(u, x * (1 - x) / [[4], [4], [4], [8]], atol=1e-10)
+    lists[1][1] = 9999
+    assert call(name, solver, 4, *lists)[1].startswith("u[1]: 9999 is not the handle")

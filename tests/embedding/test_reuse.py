@@ -228,3 +228,22 @@ def test_closures_follow_every_update():
             solver.update(**{name: terms[name]})
             fresh = Solver(Equation(**terms), mesh)
             np.testing.assert_array_equal(solver.apply(u).to_vector(), fresh.apply(u).to_vector())
+
+
+def test_a_hole_across_a_patch_edge_leaves_no_trace():
+    mesh = host_mesh(NESTED)
+    holed = cells(mesh, lambda x, y: np.where((x - 0.25) ** 2 + (y - 0.5) ** 2 < 0.02, 0, 1))
+    equation, u = Equation(diffusion=cells(mesh, lambda x, y: 1 + x * y), boundary=Dirichlet(0)), cells(mesh, quadratic)
+    solver = Solver(replace(equation, diffusion=holed), mesh)
+    solver.update(diffusion=equation.diffusion)
+    np.testing.assert_array_equal(solver.apply(u).to_vector(), Solver(equation, mesh).apply(u).to_vector())
+
+
+def test_values_under_a_range_of_levels_outlast_other_work_on_the_mesh():
+    mesh = host_mesh(NESTED)
+    solver = Solver(Equation(velocity=[10, 5], source=1, boundary=Dirichlet(0)), mesh, levels=(1, 1))
+    quiet, disturbed = cells(mesh, quadratic), cells(mesh, quadratic)
+    other = Solver(Equation(velocity=[1, 1], boundary=Dirichlet(7)), mesh)
+    solver.solve(quiet)
+    solver.solve(disturbed, monitor=lambda *_: other.solve())
+    np.testing.assert_array_equal(disturbed.to_vector(), quiet.to_vector())

@@ -63,7 +63,8 @@ int amrmg_set_boundary(amrmg_solver solver, const char *side, double value, doub
 /* u is the first guess and receives the answer, or with AMRMG_NOT_CONVERGED the last iterate. `source` is optional. */
 int amrmg_solve(amrmg_solver solver, amrmg_field u, amrmg_field source);
 
-/* `count` unknowns in turn, each with its source and, unless `diffusion` is NULL, its diffusion. */
+/* `count` unknowns in turn, each with its source and, unless `diffusion` is NULL, its diffusion.
+ * An entry of 0 leaves the source or the diffusion as it is. */
 int amrmg_solve_each(amrmg_solver solver, int count, const amrmg_field *u, const amrmg_field *source,
                      const amrmg_field *diffusion);
 

@@ -197,6 +197,15 @@ def _solve_group(solver: int, handles: list[list[int]]) -> Iterator[None]:
         yield
 
 
+def _can_go_together(solver: int, handles: list[list[int]]) -> bool:
+    """A bad field is reported in its turn, and an unknown with no diffusion of its own needs the last one intact."""
+    try:
+        _arguments(solver, [each[0] for each in handles], [handle for each in handles for handle in each[1:]])
+    except InputError:
+        return False
+    return len({bool(diffusion) for _, _, diffusion, _ in handles}) == 1
+
+
 def _solve_all(solver: int, count: int, lists: dict[str, int], *, are_independent: bool) -> None:
     mesh = _find(solver, HostSolver).mesh
     with mesh.comm.together():
@@ -207,6 +216,8 @@ def _solve_all(solver: int, count: int, lists: dict[str, int], *, are_independen
         ]
     handles, done = list(map(list, zip(*columns, strict=True))), 0
     together = count_together(mesh) if are_independent else 1
+    if together > 1 and not _can_go_together(solver, handles):
+        together = 1
     try:
         for first in range(0, count, together):
             for _ in _solve_group(solver, handles[first : first + together]):

@@ -52,16 +52,18 @@ class CompositeOperator:
             LevelOperator(str(storage.first + number), level, storage.ratios[number], threads, transfers[number])
             for number, level in enumerate(storage.levels)
         ]
+        if around := self.levels[0].interface:
+            around.stop_sharing_scratch()  # the values under a range of levels are fetched once for a whole solve
 
     def set_fields(self, fields: Mapping[str, Field | FaceField], diffusion: Sequence[Term]) -> None:
-        """Take copies of the fields that terms refer to."""
+        """Take copies of the fields that terms refer to, in all cells, so that no earlier holes leave a trace."""
         for name, field in fields.items():
             _require_on_mesh(field, self.storage)
             diffuses = any(name in term.needs for term in diffusion)
             if isinstance(field, Field):
-                take_cells(name, field, self.storage, self.levels, diffuses=diffuses)
+                take_cells(name, field, self.storage.whole, self.levels, diffuses=diffuses)
             else:
-                take_faces(name, field, self.storage, self.levels, diffuses=diffuses)
+                take_faces(name, field, self.storage.whole, self.levels, diffuses=diffuses)
 
     def drop_fields(self, kept: Mapping[str, Field | FaceField]) -> None:
         """Free the copies of fields that are gone, or have changed between cells and faces."""

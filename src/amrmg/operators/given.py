@@ -24,7 +24,7 @@ def take_cells(name: str, field: Field, storage: Storage, levels: Sequence[Level
     copy_values(field, storage, arrays)
     storage.average_down(arrays)
     for number, (level, array) in enumerate(zip(levels, arrays, strict=True)):
-        level.extend(array)
+        level.extend(array, storage.levels[number])
         for side in level.sides.wall_spans:
             level.sides.on_walls[side][name] = level.at_wall(side, array)
         if diffuses:

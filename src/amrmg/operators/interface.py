@@ -43,7 +43,7 @@ class Interface:
         self._patterns: NDArray[np.int64] | None = None
 
     def stop_sharing_scratch(self) -> None:
-        """Operators on one mesh share their work arrays, unless they compute residuals in lockstep."""
+        """Operators on one mesh share their work arrays, unless one must find its values there again."""
         if self.coarse_values is self.transfer.scratch:
             self.coarse_values, self.mismatch = self.transfer.footprint.zeros(), self.transfer.footprint.zeros()
             self.coarse_source = Snapshot(self.shared.rim_to_coarse)

@@ -102,10 +102,11 @@ class LevelOperator:
         if self.interface:
             self.interface.choose_stencils(terms.diffusion)
 
-    def extend(self, values: Doubles) -> None:
+    def extend(self, values: Doubles, storage: LevelStorage | None = None) -> None:
         """Give a field ghosts: those of its neighbours, or else a line through the cells inside that keeps its sign."""
-        self.storage.share_ghosts(values)
-        extrapolate_ghosts(self.sides.cells, self.sides.steps, self.storage.flags, values)
+        storage = storage or self.storage
+        storage.share_ghosts(values)
+        extrapolate_ghosts(self.sides.cells, self.sides.steps, storage.flags, values)
 
     def at_wall(self, side: Side, values: Doubles) -> Floats:
         """Cell values extrapolated to a wall. Needs the ghosts that other blocks share."""
