@@ -111,3 +111,13 @@ def test_arrays_with_any_strides(stored):
     field.store(found := [[stored(0 * values) for values in level] for level in truth])
     for ours, theirs in zip(found, truth, strict=True):
         assert all(map(np.array_equal, ours, theirs))
+
+
+def test_views_of_the_field_itself_and_masked_arrays_behave_as_in_numpy():
+    mesh = Hierarchy((0,), (1,), (8,))
+    u, masked = Field(mesh).load([[np.arange(8.0)]]), np.ma.masked_all(8)
+    own = u[mesh.levels[0].patches[0]]
+    u.load([[own[::-1]]]).store([[masked]])
+    assert masked.tolist() == list(range(7, -1, -1))
+    u.store([[own[::-1]]])
+    assert own.tolist() == list(range(8))

@@ -80,14 +80,14 @@ class _Expected:
         )
 
     def as_doubles(self, arrays: Sequence[Any], writable: bool) -> list[Array]:
-        """Checked, with a copy in place of each array of another type."""
+        """Checked, with a copy in place of each array of another type or class."""
         for number, spans in enumerate(self.spans):
             for axis, span in enumerate(spans):
                 for index, (array, shape) in enumerate(zip(arrays[span], self.shapes[span], strict=True)):
                     _require_array(
                         f"arrays[{number}][{index}]{f'[{axis}]' if self.on_faces else ''}", array, shape, writable
                     )
-        return [array.astype(_DOUBLE, copy=False) for array in arrays]
+        return [array.astype(_DOUBLE, subok=False, copy=type(array) is not np.ndarray) for array in arrays]
 
     def tables(self, arrays: Sequence[Array]) -> list[list[Table]]:
         steps = np.fromiter(chain.from_iterable(map(_STRIDES, arrays)), np.int64).reshape(-1, len(self.widths))
@@ -108,6 +108,13 @@ def _expected(mesh: Hierarchy, ghosts: Any, on_faces: bool) -> _Expected:
     return known[key]
 
 
+def _lies_in(tables: Sequence[Sequence[Table]], components: Sequence[Sequence[Doubles]]) -> bool:
+    """Whether one of the caller's arrays is a view of the field itself."""
+    spans = np.array([(_ADDRESS(array), array.nbytes) for arrays in components for array in arrays])
+    offsets = np.concatenate([table[:, ADDRESS] for level in tables for table in level])[:, None] - spans[:, 0]
+    return bool(((offsets >= 0) & (offsets < spans[:, 1])).any())
+
+
 def copy_host_arrays(
     mesh: Hierarchy,
     layouts: Sequence[Layout],
@@ -123,7 +130,9 @@ def copy_host_arrays(
         expected = _expected(mesh, ghosts, on_faces)
         given = expected.listed(arrays, mesh.comm.rank)
         doubles = given if expected.are_plain(given, to_host) else expected.as_doubles(given, to_host)
-    copy_boxes_of(mesh, layouts, components, expected.tables(doubles), on_faces=on_faces, to_host=to_host)
+    if _lies_in(tables := expected.tables(doubles), components):
+        tables = expected.tables(doubles := [array.copy() for array in doubles])
+    copy_boxes_of(mesh, layouts, components, tables, on_faces=on_faces, to_host=to_host)
     if to_host and doubles is not given:
         inside = tuple(slice(width, -width or None) for width in expected.widths.tolist())
         for array, copy in zip(given, doubles, strict=True):
