@@ -81,3 +81,22 @@ def test_a_step_that_it_cannot_take_is_newtons_to_the_bit(monkeypatch):
     assert attempts[0] is False
     monkeypatch.setattr(Chord, "attempt", lambda *_: False)
     np.testing.assert_array_equal(after_a_failure, run())
+
+
+@pytest.mark.parametrize(
+    "sources",
+    [
+        {"a": "a*(1 - a)"},
+        {"a": "a*b", "b": "-a*b"},
+        {"a": "(2*c - a)*b", "c": "(2*a - c)*b", "b": "-(a + c)*b/2"},  # only the loop through a and c grows
+    ],
+)
+def test_a_trace_beyond_single_precision_ignites_on_time(sources):
+    seed, delay = "where(x < 2, 0.5, 1e-50)", 50 * np.log(10)
+    equations = [
+        amrmg.Equation(name=name, diffusion=0, source=source, initial=f"1 - {seed}" if name == "b" else seed)
+        for name, source in sources.items()
+    ]
+    mesh = amrmg.Hierarchy([0, 0], [8, 8], [32, 32], periodic=[True, True])
+    result = amrmg.solve(equations, mesh, time=amrmg.Time(end=delay, step=0.125, order=4))
+    assert result.fields["a"].min() == pytest.approx(0.5, abs=0.01)  # halfway up the logistic curve

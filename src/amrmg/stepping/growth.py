@@ -8,7 +8,6 @@ import numpy as np
 
 from amrmg.equations.system import System
 from amrmg.equations.terms import Terms
-from amrmg.expressions import variable
 from amrmg.expressions.bounds import bounds
 from amrmg.geometry.domain import Domain
 from amrmg.kernels.compiled import Doubles
@@ -16,6 +15,7 @@ from amrmg.kernels.simd import pad
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
 from amrmg.stepping.options import Time
+from amrmg.stepping.traces import gain_of
 
 _LEAST_FOLDS = 5.0
 
@@ -44,7 +44,7 @@ class Growth:
         self.warnings: list[str] = []
         for number, terms in enumerate(system.equations):
             if system.evolves[number] and not system.has_inertia:
-                gain = terms.source.like(terms.source.form - terms.reaction.form * variable(terms.name))
+                gain = gain_of(terms)
                 own = gain.like(gain.slope(terms.name).form - _loss_to_walls(terms, domain))
                 couplings = [gain.slope(name) for name in system.names if name != terms.name]
                 if bounds(own.form, ranges | {"t": (time.start, np.inf)})[1] > 0:

@@ -21,6 +21,7 @@ from amrmg.solvers.offsets import Extremes
 from amrmg.solvers.stopping import EPSILON, StoppingRule, Yardstick
 from amrmg.stepping.enthalpy import Enthalpy
 from amrmg.stepping.history import Moment, backward_difference, combine, interpolate, second_difference, value_weights
+from amrmg.stepping.traces import Traces
 
 _STEPS_OF_CHANGE = 10  # an unknown that varies little in space is measured by its change over this many steps
 _ERROR_SLACK = 30.0
@@ -104,6 +105,12 @@ class ImplicitStep:
     def _field_ranges(self) -> dict[str, tuple[float, float]]:
         return {name: value_range(field) for name, field in self.system.scope.fields.items()}
 
+    @cached_property
+    def _traces(self) -> Traces:
+        domain = self.engine.mesh.domain
+        ends = zip(domain.lower, domain.upper, strict=True)
+        return Traces(self.system.equations, self._field_ranges | dict(zip(domain.axes, ends, strict=True)))
+
     def extremes(self, values: State) -> list[Extremes]:
         """Those of the last moment that was kept are remembered."""
         if self._kept and self._kept[0] is values:
@@ -178,7 +185,8 @@ class ImplicitStep:
         engine, gauge = self.engine, self.engine.gauge
         self._found = []
         interpolate(predictors, time, engine.state.u)
-        offsets, variations = np.array([(each.middle, each.variation) for each in self.extremes(past[0].values)]).T
+        before = self.extremes(past[0].values)
+        offsets, variations = np.array([(each.middle, each.variation) for each in before]).T
         scales = np.maximum(variations, _STEPS_OF_CHANGE * self.distances(past[:1], time))
         for number in self.system.enthalpies:
             self.system.scope.scalars[range_name(self.system.names[number])] = float(scales[number])
@@ -197,7 +205,7 @@ class ImplicitStep:
             constants = [None if weight else offset for weight, offset in zip(weights, offsets, strict=True)]
             references = np.where(weights > 0, references, gauge.norms_of_constants(constants))
         yardstick = Yardstick(gauge, offsets, references, scales, _ERROR_SLACK)
-        wasted = 0
+        engine.jacobian.keeps_traces, wasted = self._traces.may_grow(before, rates), 0
         if engine.chord and engine.chord.suits and rates.min() > 0 and norms.max() < np.inf:
             rule = StoppingRule(engine.options, replace(yardstick, rates=rates), rtol=self.rtol)
             if engine.chord.attempt(rule, norms, rates):

@@ -61,6 +61,7 @@ class Jacobian(Cycling[Target]):
         self._known: dict[Any, Preconditioner] = {}
         self.preconditioner: Preconditioner
         self.compile_seconds = 0.0
+        self.keeps_traces = False  # whether values far below an unknown's largest must be corrected too
         self._scale = 1.0  # the cycle's levels hold this times the residual
         self.take(state)
 
@@ -93,7 +94,7 @@ class Jacobian(Cycling[Target]):
 
         With `least_reactions`, the cycle is chosen on trust that those damp each unknown's smooth errors.
         """
-        system, scalars = self.system, self.system.jacobian_scalars()
+        system, scalars = self.system, (*self.system.jacobian_scalars(), self.keeps_traces)
         if system.is_linear and scalars == self._scalars:
             return
         with self.state.profile.section("all", "linearise"):
@@ -106,7 +107,7 @@ class Jacobian(Cycling[Target]):
             for level, operators in zip(self.state.levels, self._by_level, strict=True):
                 set_velocities(level, operators)
             self.state.holes.share_with(self.operators, [couplings for _, couplings in self._reactions])
-            self._choose_preconditioner(least_reactions, may_be_single and system.is_local)
+            self._choose_preconditioner(least_reactions, may_be_single and system.is_local and not self.keeps_traces)
         if assemble:
             self.preconditioner.assemble()
         self._scalars = scalars
