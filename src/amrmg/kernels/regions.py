@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from amrmg.kernels.compiled import Bytes, Reals, Table, inlined, kernel
+from amrmg.kernels.compiled import Bytes, Reals, Table, kernel
 from amrmg.kernels.simd import LANES, load, store
 from amrmg.kernels.tables import ADDS, COUNT, SOURCE, TARGET
 
@@ -12,11 +12,6 @@ from amrmg.kernels.tables import ADDS, COUNT, SOURCE, TARGET
 @kernel()
 def copy_regions(regions: Table, source: Reals, target: Reals) -> None:
     """Copy or add each region, in order."""
-    copy_each(regions, source, target)
-
-
-@inlined
-def copy_each(regions: Table, source: Reals, target: Reals) -> None:
     for n in range(len(regions)):
         width, height, adds = regions[n, COUNT], regions[n, COUNT + 1], regions[n, ADDS]
         read_step, write_step = regions[n, SOURCE + 1], regions[n, TARGET + 1]

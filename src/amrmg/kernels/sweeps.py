@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from amrmg.kernels.compiled import Indices, Reals, Table, inlined, kernel
-from amrmg.kernels.regions import copy_each
+from amrmg.kernels.regions import copy_regions
 from amrmg.kernels.simd import (
     LANES,
     alternate,
@@ -267,7 +267,7 @@ def run_stages(
         if tiles[n, STAGE] == PROLONG:
             _prolong(tiles, n, blocks, parents, rows, settings, stencil, weights, e, footprint)
         elif tiles[n, STAGE] == SHARE_GHOSTS:
-            copy_each(ghost_copies, e, e)
+            copy_regions(ghost_copies, e, e)
         elif tiles[n, STAGE] == RESTRICT:
             _restrict(tiles, n, blocks, parents, rows, settings, stencil, weights, e, r, footprint)
         else:
