@@ -7,10 +7,10 @@ import numpy as np
 from amrmg import Dirichlet, Equation, Field, Neumann, Robin
 from amrmg.equations.terms import check_equation
 from amrmg.fields.field import copy_values, wrap
-from amrmg.fields.storage import storage_of
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
+from amrmg.spaces.storage import storage_of
 
 QUADRATICS = {
     1: "1 + x - 2*x*x",

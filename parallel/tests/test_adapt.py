@@ -5,9 +5,9 @@ import pytest
 from mpi4py import MPI
 
 import amrmg
-from amrmg.amr.migration import migrate
 from amrmg.amr.regrid import recut, regrid
 from amrmg.fields.field import contents, gather_section
+from amrmg.fields.moving import migrate
 from amrmg.parallel.balance import imbalance
 
 pytestmark = pytest.mark.mpi(min_size=2)

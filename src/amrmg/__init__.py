@@ -7,14 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from amrmg.adapt.options import Adapt
-    from amrmg.equations.boundary import Dirichlet, Neumann, Robin
+    from amrmg.boundary import Dirichlet, Neumann, Robin
     from amrmg.equations.equation import Equation
     from amrmg.errors import ConvergenceError, InputError, ResultWarning
+    from amrmg.explicit.blocks import Block, for_each_block
+    from amrmg.explicit.flux_register import FluxRegister
+    from amrmg.explicit.subcycler import Subcycler
     from amrmg.fields.faces import FaceField
     from amrmg.fields.field import Field
     from amrmg.geometry.box import Box
     from amrmg.geometry.domain import Domain
     from amrmg.io.plotfile.reading import Plotfile
+    from amrmg.io.saved import load, save
     from amrmg.mesh.hierarchy import Hierarchy
     from amrmg.mesh.patch import Patch
     from amrmg.mesh.refinement import Refinement
@@ -28,6 +32,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Adapt",
+    "Block",
     "Box",
     "Continuation",
     "ConvergenceError",
@@ -36,6 +41,7 @@ __all__ = [
     "Equation",
     "FaceField",
     "Field",
+    "FluxRegister",
     "Hierarchy",
     "InputError",
     "Neumann",
@@ -47,7 +53,11 @@ __all__ = [
     "Robin",
     "Solver",
     "Stepper",
+    "Subcycler",
     "Time",
+    "for_each_block",
+    "load",
+    "save",
     "smoothing_factor",
     "solve",
 ]
@@ -56,6 +66,10 @@ __all__ = [
 _HOMES = {
     "adapt.options": ("Adapt",),
     "errors": ("ConvergenceError", "InputError", "ResultWarning"),
+    "explicit.blocks": ("Block", "for_each_block"),
+    "explicit.flux_register": ("FluxRegister",),
+    "explicit.subcycler": ("Subcycler",),
+    "io.saved": ("load", "save"),
     "fields.faces": ("FaceField",),
     "fields.field": ("Field",),
     "geometry.box": ("Box",),
@@ -64,7 +78,7 @@ _HOMES = {
     "mesh.hierarchy": ("Hierarchy",),
     "mesh.patch": ("Patch",),
     "mesh.refinement": ("Refinement",),
-    "equations.boundary": ("Dirichlet", "Neumann", "Robin"),
+    "boundary": ("Dirichlet", "Neumann", "Robin"),
     "equations.equation": ("Equation",),
     "solvers.result": ("Result",),
     "solver": ("Solver",),

@@ -33,6 +33,8 @@ class Unknowns:
             validation.choice(f"a name in {argument}", name, self.names)
             if not isinstance(field, kind) or getattr(field, "mesh", None) is not self.mesh:
                 raise InputError(f"{argument} must be a {kind.__name__} on the solver's mesh")
+            if vars(field)["components"] is not None:
+                raise InputError(f"{argument} cannot have components; give one of them, as field.component(n)")
         return fields
 
     def complete(self, argument: str, given: Any, kind: type = Field) -> dict[str, Any]:

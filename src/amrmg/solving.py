@@ -13,12 +13,12 @@ from amrmg.adapt.goal import shared_parameters, slips_of
 from amrmg.adapt.loop import solve_adaptively
 from amrmg.adapt.options import INDICATORS, Adapt
 from amrmg.adapt.stages import StagedProblem
-from amrmg.amr.migration import migrate
 from amrmg.engines import system_engine
 from amrmg.equations.system import System
 from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import InputError
 from amrmg.fields.field import Field
+from amrmg.fields.moving import migrate
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.io.checkpoint import Checkpoint, read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy

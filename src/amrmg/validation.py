@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import numbers
 import os
@@ -92,3 +93,22 @@ def per_axis(name: str, values: Any, dimension: int, check: Callable[[str, Any],
     if len(values) != dimension:
         raise InputError(f"{name} needs {dimension} entries, one per axis, but has {len(values)}")
     return tuple(check(name, value) for value in values)
+
+
+def arguments_of(name: str, call: Callable[..., Any], axes: tuple[str, ...], known: Sequence[str]) -> tuple[str, ...]:
+    """What a user's function receives: the `known` names of its parameters, or else the coordinates in order."""
+    try:
+        parameters = inspect.signature(call).parameters.values()
+    except (TypeError, ValueError):
+        return axes
+    positional = [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
+    required = tuple(each.name for each in positional if each.default is each.empty)
+    if required and set(required) <= set(known):
+        return required
+    takes_any = any(each.kind == each.VAR_POSITIONAL for each in parameters)
+    if len(required) <= len(axes) and (takes_any or len(axes) <= len(positional)):
+        return axes
+    raise InputError(
+        f"{name} is a function of ({', '.join(required)}); it must take the coordinates "
+        f"({', '.join(axes)}), or name its parameters from {', '.join(known)}"
+    )

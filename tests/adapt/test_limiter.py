@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from amrmg import Field, Hierarchy, Refinement
-from amrmg.amr.migration import migrate
+from amrmg.fields.moving import migrate
 
 GRIDS = {
     "1d": {"cells": [24]},

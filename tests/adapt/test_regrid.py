@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 import amrmg
 from amrmg.amr.clustering import cluster
-from amrmg.amr.migration import migrate
 from amrmg.amr.regrid import regions_of, regrid
 from amrmg.fields.field import contents
+from amrmg.fields.moving import migrate
 from amrmg.geometry.algebra import subtract, wrap
 from amrmg.geometry.boxes import grow, list_cells, volumes
 from amrmg.mesh.nesting import nest

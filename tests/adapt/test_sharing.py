@@ -11,11 +11,11 @@ from evolving import square
 from amrmg import Dirichlet, Equation, Hierarchy, InputError, Neumann, Refinement, Solver
 from amrmg.amr.regrid import recut, regions_of, regrid
 from amrmg.fields.field import contents
-from amrmg.fields.storage import storage_of
 from amrmg.mesh.hierarchy import from_layouts
 from amrmg.mesh.layout import LevelLayout
 from amrmg.mesh.settings import MeshSettings
 from amrmg.operators import side_table
+from amrmg.spaces.storage import storage_of
 
 # A conductor whose rim cuts cells, and a peak that only the deepest level resolves: both depend on what is covered.
 ROUGH = Equation(

@@ -8,7 +8,7 @@ from hosts import cell_error, face_error, faces
 
 from amrmg import Adapt, Continuation, Dirichlet, Equation, Hierarchy, InputError, Neumann, Refinement, Time, solve
 from amrmg.adapt.companion import companion
-from amrmg.amr.resampling import resampled
+from amrmg.adapt.resampling import resampled
 
 SERIES = {"all": Neumann(0), "x": Dirichlet(0)}
 FOLLOWING = Adapt(indicator="abs(x - 8*t) < 0.1", max_level=2)

@@ -11,8 +11,8 @@ from hosts import AWKWARD, CUBES, NESTED, cell_arrays, cell_error, cells, face_e
 from mixtures import Mixture
 
 from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Neumann, Robin, Solver
-from amrmg.fields.storage import storage_of
 from amrmg.multigrid.multigrid import Multigrid
+from amrmg.spaces.storage import storage_of
 
 
 def quadratic(x, y, *_):

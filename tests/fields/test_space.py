@@ -5,10 +5,10 @@ import pytest
 from hierarchies import random_hierarchy_arguments
 
 from amrmg import Hierarchy
-from amrmg.fields.storage import storage_of
 from amrmg.geometry.boxes import grow, list_cells
 from amrmg.operators.stencil import star
 from amrmg.parallel.compilation import load_kernels
+from amrmg.spaces.storage import storage_of
 
 
 def label(grid, cells, component):

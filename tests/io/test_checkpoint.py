@@ -77,7 +77,7 @@ def test_a_harmed_file_is_refused_by_name(path, harm):
 
 def test_a_later_format_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file["amrmg"].attrs["format"] = 3
+        file["amrmg"].attrs["format"] = 4
     with pytest.raises(InputError, match="newer than this amrmg"):
         read_checkpoint(path, square())
 

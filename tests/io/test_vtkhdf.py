@@ -59,7 +59,7 @@ def test_metadata_and_format_version(tmp_path):
     path = tmp_path / "new" / "a.vtkhdf"
     write_vtkhdf(path, {"u": sloping_field(1)}, {"case": "é" * 100_000, "time": 0.5})
     with h5py.File(path) as file:
-        assert dict(file["amrmg"].attrs).items() >= {"format": 2, "case": "é" * 100_000, "time": 0.5}.items()
+        assert dict(file["amrmg"].attrs).items() >= {"format": 3, "case": "é" * 100_000, "time": 0.5}.items()
 
 
 @pytest.mark.parametrize("room", [100, 20_000])

@@ -13,10 +13,10 @@ from amrmg.equations.term import Scope, Term
 from amrmg.expressions import constant, variable
 from amrmg.expressions.expression import apply
 from amrmg.expressions.operations import OPERATIONS
-from amrmg.fields.storage import storage_of
 from amrmg.kernels import cache, formulas
 from amrmg.operators.generated import Generated
 from amrmg.operators.pointwise import Pointwise
+from amrmg.spaces.storage import storage_of
 
 OPERAND_COUNTS = dict.fromkeys(OPERATIONS, 2) | {"where": 3, "negative": 1}
 OPERAND_COUNTS |= dict.fromkeys(["sin", "cos", "tan", "exp", "log", "sqrt", "sinh", "cosh", "tanh", "atan", "abs"], 1)

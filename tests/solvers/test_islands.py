@@ -9,10 +9,10 @@ from scipy.sparse.linalg import spsolve
 
 from amrmg import Dirichlet, Equation, Hierarchy, Neumann, Solver, Time, solve
 from amrmg.equations.terms import check_equation
-from amrmg.fields.storage import storage_of
 from amrmg.multigrid.island_search import find_islands
 from amrmg.operators.composite import CompositeOperator
 from amrmg.parallel.compilation import load_kernels
+from amrmg.spaces.storage import storage_of
 
 SOURCE = "cos(pi*x)*cos(2*pi*y)"
 

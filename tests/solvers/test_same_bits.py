@@ -7,9 +7,9 @@ from hierarchies import random_hierarchy_arguments
 from robustness import nested
 
 from amrmg import Hierarchy, solve
-from amrmg.fields import layout
 from amrmg.multigrid import schedule
 from amrmg.options import SMOOTHERS
+from amrmg.spaces import layout
 
 
 def bits(arguments, terms=None, **options):

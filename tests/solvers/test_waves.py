@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from amrmg.fields.grid import Grid
-from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import Pairing
 from amrmg.geometry.domain import Domain
 from amrmg.kernels.tables import BLOCK, STRIDE
 from amrmg.multigrid.marching import all_directions
 from amrmg.multigrid.waves import March
 from amrmg.parallel.communicator import Communicator
+from amrmg.spaces.grid import Grid
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.pairing import Pairing
 
 # Three bars, each behind the next along another axis: as whole blocks, they wait for each other in a circle.
 BARS = np.array([[(0, 0, 2), (4, 2, 4)], [(2, 0, 0), (4, 4, 2)], [(0, 2, 0), (2, 4, 4)]])

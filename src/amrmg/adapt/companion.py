@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from amrmg.fields.activity import INACTIVE, NO_REGION, ActiveStorage, has_inactive, with_activity_of
 from amrmg.fields.field import Field, contents, wrap
-from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.boxes import vector
 from amrmg.kernels.comparing import measure_hidden, sample_centres, spread_cells
 from amrmg.kernels.simd import pad
@@ -17,6 +15,8 @@ from amrmg.mesh.hierarchy import Hierarchy, from_layouts
 from amrmg.mesh.layout import LevelLayout
 from amrmg.mesh.settings import MeshSettings
 from amrmg.operators.fourth_order.point_values import point_values_of
+from amrmg.spaces.activity import INACTIVE, NO_REGION, ActiveStorage, has_inactive, with_activity_of
+from amrmg.spaces.storage import Storage, storage_of
 
 
 def companion(mesh: Hierarchy, *, finer: int = 1, coarser: int = 1) -> Hierarchy:

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.adapt.options import Adapt
-from amrmg.amr.migration import migrate
+from amrmg.adapt.resampling import resample_fields
 from amrmg.amr.regrid import regions_of, regrid
-from amrmg.amr.resampling import resample_fields
 from amrmg.engines import system_engine
 from amrmg.equations.system import System
 from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import ConvergenceError
 from amrmg.fields.field import Field
+from amrmg.fields.moving import migrate
 from amrmg.kernels.tables import OWN
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.options import Options

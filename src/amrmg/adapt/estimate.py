@@ -17,10 +17,7 @@ from amrmg.adapt.problem import Discretisation, Fields, Problem
 from amrmg.adapt.wall_layers import missed_layers
 from amrmg.equations.terms import Term
 from amrmg.errors import InputError
-from amrmg.fields.activity import fill_inactive, has_inactive, remove_means
 from amrmg.fields.field import Field, contents, copy_values
-from amrmg.fields.reductions import largest_magnitude, sums
-from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.boxes import vector
 from amrmg.kernels.comparing import measure_roughness
 from amrmg.kernels.compiled import Doubles
@@ -29,6 +26,9 @@ from amrmg.kernels.tables import UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.operators.pointwise import Pointwise
 from amrmg.solvers.result import Result
+from amrmg.spaces.activity import fill_inactive, has_inactive, remove_means
+from amrmg.spaces.reductions import largest_magnitude, sums
+from amrmg.spaces.storage import Storage, storage_of
 
 Arrays = list[Doubles]
 

@@ -21,11 +21,10 @@ from amrmg.adapt.order_choice import is_worth_raising, may_be_worth_raising
 from amrmg.adapt.problem import Discretisation, Fields, Problem
 from amrmg.adapt.rules import tags_by_rule
 from amrmg.adapt.summits import tags_at_summits
-from amrmg.amr.migration import migrate
 from amrmg.amr.regrid import recut, regions_of, regrid
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.fields.field import contents
-from amrmg.fields.storage import Storage, storage_of
+from amrmg.fields.moving import migrate
 from amrmg.geometry.boxes import volumes
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
@@ -36,6 +35,7 @@ from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.warning_log import WarningLog
 from amrmg.rough.unresolved import warnings_for
 from amrmg.solvers.result import Result
+from amrmg.spaces.storage import Storage, storage_of
 
 Progress = Callable[[dict[str, Any]], None]
 

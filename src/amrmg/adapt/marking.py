@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.adapt.estimate import Estimate
-from amrmg.fields.grid import Floats
+from amrmg.spaces.grid import Floats
 
 Masks = list[NDArray[np.bool_]]
 

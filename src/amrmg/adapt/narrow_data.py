@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.equations.term import Term
-from amrmg.fields.storage import Storage, storage_of
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.rough.data import Datum
 from amrmg.rough.features import Features
 from amrmg.rough.unresolved import NOTABLE_SHARE, REFINING, Finding, findings
+from amrmg.spaces.storage import Storage, storage_of
 
 # With this share of a source in doubt, an error estimate says nothing.
 _GRAVE_SHARE = 0.01

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from amrmg.adapt.problem import Fields
 from amrmg.equations.terms import Term
-from amrmg.fields.chunks import BoxChunk, box_chunks
 from amrmg.fields.field import contents
-from amrmg.fields.grid import Floats
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import ON_LEVEL, UNCOVERED
+from amrmg.spaces.chunks import BoxChunk, box_chunks
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.storage import Storage
 
 
 def tags_by_rule(rule: Term, fields: Fields, storage: Storage) -> list[NDArray[np.bool_]]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from amrmg.adapt.goal import shared_parameters
 from amrmg.adapt.problem import Discretisation, Fields
-from amrmg.amr.resampling import resample_fields
+from amrmg.adapt.resampling import resample_fields
 from amrmg.engines import Engine, steady_engine
 from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import ConvergenceError, InputError

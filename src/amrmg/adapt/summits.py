@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from amrmg.fields.activity import Mask
 from amrmg.fields.field import Field, contents
-from amrmg.fields.grid import Floats
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.neighbours import Neighbours
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.tables import OWN, UNCOVERED
+from amrmg.spaces.activity import Mask
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.neighbours import Neighbours
 
 _NEAR = 0.1  # of the range; no parabola is fitted to cells further than this from an extreme
 _REACH = 1.6  # cells; that of the second cell from a wall or a patch's side takes in the first

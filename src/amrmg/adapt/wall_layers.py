@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.equations.terms import Wall
-from amrmg.fields.activity import INACTIVE, has_inactive
 from amrmg.fields.field import Field, contents
-from amrmg.fields.grid import Floats, Grid
-from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import Pairing, grown
 from amrmg.geometry.boxes import Indices, intersect, list_cells, nonempty, whole
 from amrmg.geometry.side import Side
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import STRIDE
 from amrmg.operators.fourth_order.polynomials import combined, slope_weights, value_weights
+from amrmg.spaces.activity import INACTIVE, has_inactive
+from amrmg.spaces.grid import Floats, Grid
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.pairing import Pairing, grown
 
 # By order, the polynomial through the first centres: its value at the wall, its outward slope times the cell width,
 # and its highest difference.

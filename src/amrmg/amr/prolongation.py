@@ -3,25 +3,26 @@
 Along each axis, the children take the values of the quartic whose means over five coarse cells are the coarse values.
 Next to a wall it is a cubic, then a parabola. Volumes are products of one factor per axis, so the tensor product
 is conservative too. A limiter then keeps the children within the range of the coarse cells around their parent,
-except at a smooth extremum and where a smooth trend runs into a wall.
+except where a smooth trend runs into a wall and, if peaks are to be kept, at a smooth extremum.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import Pairing, grown
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Indices, coarsen
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.limiting import SURVEY_REACH, limit_children
 from amrmg.kernels.refining import REACH, WIDTH, refine_cells
 from amrmg.kernels.simd import LANES, pad, padded
 from amrmg.kernels.tables import EXTENT
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.pairing import Pairing, grown
+from amrmg.spaces.transfer import Transfer
 
 _OFFSETS = np.arange(-REACH, REACH + 1)
 
@@ -37,12 +38,13 @@ class Prolongation:
         self._line = padded(int(transfer.footprint.blocks[:, EXTENT].max(initial=0)) + 2 * LANES, np.float64)
         self._limiter = _Limiter(transfer)
 
-    def run(self, coarse: Doubles, fine: Doubles) -> None:
+    def run(self, coarse: Sequence[Doubles], fine: Sequence[Doubles], *, keep_peaks: bool) -> None:
         transfer = self.transfer
-        transfer.from_coarse.run(coarse, transfer.scratch)
+        transfer.from_coarse.run_each(coarse, scratches := transfer.scratches(len(coarse)))
         tables = transfer.fine.blocks, transfer.footprint.blocks, self._centres, self._weights
-        refine_cells(*tables, transfer.scratch, fine, self._line)
-        self._limiter.run(coarse, fine)
+        for parents, scratch, children in zip(coarse, scratches, fine, strict=True):
+            refine_cells(*tables, scratch, children, self._line)
+            self._limiter.run(parents, children, keep_peaks)
 
     def _weights_along(self, axis: int, index: Indices) -> Floats:
         grid, ratio = self.transfer.coarse.grid, int(self.transfer.ratio[axis])
@@ -72,18 +74,12 @@ class _Limiter:
         self._from_coarse = Pairing(self._layout, transfer.coarse).plan(grown(self._layout.ghosts))
         self._surveyed = self._layout.zeros()
         self._surveyed.fill(np.nan)  # stays so beyond the walls and the coarse level's patches
-        self._offsets = fine.per_slot(self._offsets_from_centroid)
+        self._offsets = fine.per_slot(transfer.centroid_offsets)
 
-    def run(self, coarse: Doubles, fine: Doubles) -> None:
+    def run(self, coarse: Doubles, fine: Doubles, keep_peaks: bool) -> None:
         self._from_coarse.run(coarse, self._surveyed)
         tables = self.transfer.fine.blocks, self._layout.blocks, self.transfer.ratio, self._counts
-        limit_children(*tables, self._offsets, self._surveyed, fine)
-
-    def _offsets_from_centroid(self, axis: int, index: Indices) -> Floats:
-        transfer, ratio = self.transfer, self.transfer.ratio[axis]
-        siblings = (index - index % ratio)[:, None] + np.arange(ratio)
-        centroid = (transfer.shares_along(axis, siblings) * transfer.offsets(axis, siblings)).sum(axis=1)
-        return np.asarray(transfer.offsets(axis, index) - centroid)
+        limit_children(*tables, self._offsets, keep_peaks, self._surveyed, fine)
 
 
 @lru_cache

@@ -14,7 +14,7 @@ from amrmg.geometry.search import overlaps
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.layout import BASE_ALIGNMENT, LevelLayout, chop_if_room, count_cells, cut_at_parents, side_for
 from amrmg.mesh.patch import Patch, PatchTree
-from amrmg.parallel.partition import match_ranks, partition
+from amrmg.parallel.partition import kept_if_as_good, match_ranks, partition
 
 Costs = Callable[[Patch], float]
 
@@ -66,11 +66,15 @@ def _owners(
     weights = weights if weights and any(weights) else None
     parts = partition(boxes, ranks, period=period, method=old.partitioner, weights=weights).parts
     affinities: list[tuple[Indices, Indices, ArrayLike]] = []
+    inherited = np.full(len(boxes), -1)
     if before is not None:
         new, earlier = overlaps(boxes, before.boxes)
         shared = volumes(intersect(boxes[new], before.boxes[earlier]))
         affinities.append((parts[new], before.owners[earlier], shared.astype(np.float64)))
+        largest_last = shared.argsort(kind="stable")
+        inherited[new[largest_last]] = before.owners[earlier[largest_last]]
     if parent_owners is not None:
         affinities.append((parts, parent_owners, _PARENT_AFFINITY * volumes(boxes)))
     part, rank, gain = (np.concatenate(column) for column in zip(*affinities, strict=True))
-    return match_ranks(ranks, part, rank, gain)[parts]
+    fresh = match_ranks(ranks, part, rank, gain)[parts]
+    return kept_if_as_good(boxes, ranks, inherited, fresh, period=period, weights=weights)

@@ -16,16 +16,16 @@ from numpy.typing import NDArray
 from amrmg.amr.clustering import cluster
 from amrmg.amr.rebalance import Costs, rebalanced
 from amrmg.amr.tiles import as_runs, tagged_runs, tiles_of, touching
-from amrmg.fields.storage import Storage, keep_spaces, storage_of
 from amrmg.geometry.algebra import wrap
 from amrmg.geometry.boxes import Boxes, Vector, coarsen, grow, intersect, no_boxes, vector, whole
 from amrmg.kernels.tables import OWN
 from amrmg.mesh.hierarchy import Hierarchy, covers_the_same, from_layouts
 from amrmg.mesh.layout import BASE_ALIGNMENT, LevelLayout, count_cells
 from amrmg.mesh.memory import require_room_for_cells
-from amrmg.mesh.nesting import NESTING_WIDTH, nest
+from amrmg.mesh.nesting import nest, nesting_width
 from amrmg.mesh.refinement import require_representable
 from amrmg.mesh.settings import MeshSettings
+from amrmg.spaces.storage import Storage, keep_spaces, storage_of
 
 Tags = Sequence[NDArray[Any]]
 
@@ -44,6 +44,8 @@ def regrid(
     fill: float = 0.7,
     min_box: int = 8,
     halvable: bool = False,
+    ghosts: int = 1,
+    always_balance: bool = False,
 ) -> Hierarchy:
     """The hierarchy that covers the tagged cells with finer ones; `mesh` itself if its regions stay. Collective.
 
@@ -55,9 +57,11 @@ def regrid(
 
     Clusters are at least `fill` full and made of tiles `min_box` fine cells wide. `costs(patch)` is a new patch's
     work, by default its cells; it is called on rank 0. A `halvable` mesh is still well nested with cells twice as wide.
+    Each level holds all that so many `ghosts` of the next are interpolated from. With `always_balance`, even a mesh
+    whose regions stay is shared out anew.
     """
     storage = storage or storage_of(mesh)
-    rules = _Rules.of(mesh, fill, min_box, halvable)
+    rules = _Rules.of(mesh, fill, min_box, halvable, ghosts)
     buffers = [buffer] * len(mesh.levels) if isinstance(buffer, int | np.integer) else buffer
     local = []
     for level in range(min(len(mesh.levels) + bool(twice), max_level)):
@@ -69,7 +73,9 @@ def regrid(
     def decide() -> list[LevelLayout] | None:
         found = [[np.concatenate(parts) for parts in zip(*level, strict=True)] for level in zip(*gathered, strict=True)]
         regions = rules.regions([rules.seeded(level, *runs) for level, runs in enumerate(found)], keep)
-        return None if covers_the_same(mesh, regions) else rebalanced(mesh, regions, rules.coarsening, costs)
+        if not always_balance and covers_the_same(mesh, regions):
+            return None
+        return rebalanced(mesh, regions, rules.coarsening, costs)
 
     layouts = mesh.comm.on_root(decide)
     return mesh if layouts is None else _assemble(mesh, layouts)
@@ -102,12 +108,14 @@ class _Rules:
     fill: float
     tile: Vector
     coarsening: int
+    nesting: Vector
 
     @classmethod
-    def of(cls, mesh: Hierarchy, fill: float, min_box: int, halvable: bool) -> _Rules:
+    def of(cls, mesh: Hierarchy, fill: float, min_box: int, halvable: bool, ghosts: int = 1) -> _Rules:
         coarsening = 2 if halvable and can_be_halved(mesh) else 1
         steps = mesh.ratio[: mesh.domain.dimension].tolist()
-        return cls(mesh, fill, vector([-(-min_box // (step * coarsening)) * coarsening for step in steps]), coarsening)
+        tile = vector([-(-min_box // (step * coarsening)) * coarsening for step in steps])
+        return cls(mesh, fill, tile, coarsening, nesting_width(mesh.ratio, ghosts))
 
     def _shape(self, level: int) -> Vector:
         return self.mesh.levels[0].shape * self.mesh.ratio**level
@@ -138,7 +146,7 @@ class _Rules:
         wanted: list[Boxes] = []
         finer = no_boxes()
         for level in reversed(range(max(len(runs), len(keep)))):
-            needed = coarsen(grow(finer, NESTING_WIDTH * self.coarsening), ratio)
+            needed = coarsen(grow(finer, self.nesting * self.coarsening), ratio)
             if level < len(keep):
                 needed = np.concatenate([needed, coarsen(keep[level], ratio)])
             spans = np.concatenate([self._spans(level, needed), *runs[level : level + 1]])
@@ -148,7 +156,7 @@ class _Rules:
         scale = vector([self.coarsening] * domain.dimension)
         if self.coarsening > 1:
             domain = replace(domain, cells=tuple(size // self.coarsening for size in domain.cells))
-        return [region * scale for region in nest(domain, ratio, [region // scale for region in wanted])]
+        return [region * scale for region in nest(domain, ratio, [region // scale for region in wanted], self.nesting)]
 
 
 def _assemble(old: Hierarchy, layouts: Sequence[LevelLayout]) -> Hierarchy:

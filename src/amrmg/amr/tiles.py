@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices, Vector, list_cells, no_boxes
 from amrmg.geometry.search import overlaps, periodic_overlaps
 from amrmg.kernels.tables import ORIGIN, START, STRIDE
+from amrmg.spaces.layout import Layout
 
 Tiles = NDArray[np.int64]
 

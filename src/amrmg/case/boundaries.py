@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import reprlib
 
+from amrmg.boundary import Condition, Dirichlet, Neumann, Robin
 from amrmg.case.document import CONDITION_KINDS
 from amrmg.case.table import Table
-from amrmg.equations.boundary import Condition, Dirichlet, Neumann, Robin
 from amrmg.errors import InputError
 from amrmg.geometry.domain import Domain
 

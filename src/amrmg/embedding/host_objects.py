@@ -10,19 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg import validation
-from amrmg.equations.boundary import Robin
+from amrmg.boundary import Robin, side_keys
 from amrmg.equations.equation import Equation
 from amrmg.errors import InputError
-from amrmg.fields.faces import FaceField, components
+from amrmg.fields.faces import FaceField, face_arrays
 from amrmg.fields.field import Field, contents, make_all_active
 from amrmg.fields.host_copies import copy_boxes_of, own_extents
-from amrmg.fields.storage import storage_of
 from amrmg.geometry.boxes import vector
 from amrmg.kernels.compiled import Table
 from amrmg.kernels.hosts import ADDRESS, STEP
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.solver import Solver
 from amrmg.solvers.result import Result
+from amrmg.spaces.storage import storage_of
 
 CELLS = -1
 _DOUBLE_BYTES = 8
@@ -103,7 +103,7 @@ class BoundField:
     def copy(self, field: Field | FaceField, *, to_host: bool) -> None:
         assert self._tables is not None
         storage = storage_of(self.mesh)
-        arrays = [contents(field)[1]] if isinstance(field, Field) else components(field, storage)
+        arrays = [contents(field)[1]] if isinstance(field, Field) else face_arrays(field, storage)
         copy_boxes_of(self.mesh, storage.layouts, arrays, self._tables, on_faces=self.on_faces, to_host=to_host)
 
     def require_like(self, name: str, mesh: Hierarchy, *, on_faces: bool) -> None:
@@ -136,9 +136,7 @@ class HostSolver:
         self._changed.add(name)
 
     def set_wall(self, side: str, value: float, derivative: float, equals: float | BoundField) -> None:
-        axes = self.mesh.domain.axes
-        sides = ["all", *axes, *(f"{axis}_{end}" for axis in axes for end in ("lower", "upper"))]
-        self._walls[validation.choice("side", side, sides)] = value, derivative, equals
+        self._walls[validation.choice("side", side, side_keys(self.mesh.domain.axes))] = value, derivative, equals
         self._changed.add("boundary")
 
     def require_terms_bound(self) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from amrmg.equations.boundary import Condition
+from amrmg.boundary import Condition
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields
 from typing import Any
 
-from amrmg.equations.boundary import Condition
+from amrmg.boundary import Condition
 from amrmg.equations.equation import Equation
 from amrmg.equations.term import Function, Scope
 from amrmg.equations.terms import Equations

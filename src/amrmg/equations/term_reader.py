@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 import reprlib
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -62,28 +61,13 @@ class TermReader:
                 validation.choice(f"{self.prefix}.derivatives.{key}", name, [*scope.unknowns, *scope.gradients])
 
     def _field(self, field: Any) -> Expression:
+        if field.components is not None:
+            raise InputError(f"{self.prefix} cannot take a field with components; give one, as field.component(n)")
         key = next(
             (key for key, known in self.scope.fields.items() if known is field), f"field {len(self.scope.fields)}"
         )
         self.scope.fields[key] = field
         return variable(key)
-
-    def _arguments(self, name: str, call: Callable[..., Any]) -> tuple[str, ...]:
-        try:
-            parameters = inspect.signature(call).parameters.values()
-        except (TypeError, ValueError):
-            return self.scope.axes
-        positional = [each for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
-        required = tuple(each.name for each in positional if each.default is each.empty)
-        if required and set(required) <= set(self.plain_names):
-            return required
-        takes_any = any(each.kind == each.VAR_POSITIONAL for each in parameters)
-        if len(required) <= len(self.scope.axes) and (takes_any or len(self.scope.axes) <= len(positional)):
-            return self.scope.axes
-        raise InputError(
-            f"{name} is a function of ({', '.join(required)}); it must take the coordinates "
-            f"({', '.join(self.scope.axes)}), or name its parameters from {', '.join(self.plain_names)}"
-        )
 
     def _form(self, key: str, given: Any) -> Expression:
         name = f"{self.prefix}.{key}"
@@ -95,7 +79,8 @@ class TermReader:
             slopes = {
                 by: self._form(f"derivatives.{key}.{by}", slope) for by, slope in self.derivatives.get(key, {}).items()
             }
-            return self.scope.refer_to(Function(name, given, self._arguments(name, given), slopes))
+            arguments = validation.arguments_of(name, given, self.scope.axes, self.plain_names)
+            return self.scope.refer_to(Function(name, given, arguments, slopes))
         return parse(given, name, [*self.plain_names, *self.fields], self.parameters).substitute(self.fields)
 
     def term(self, key: str, given: Any, *, non_negative: bool = False, fixed: bool = False) -> Term:

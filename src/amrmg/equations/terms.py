@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from amrmg import validation
-from amrmg.equations.boundary import Condition, Dirichlet, Neumann, Robin
+from amrmg.boundary import Condition, Dirichlet, Neumann, Robin, keys_of, side_keys
 from amrmg.equations.equation import Equation
 from amrmg.equations.term import Scope, Term
 from amrmg.equations.term_reader import TermReader
@@ -171,7 +171,7 @@ class _EquationReader(TermReader):
         prefix = f"equation.{self.equation.name}.boundary"
         conditions = given if isinstance(given, Mapping) else {} if given is None else {"all": given}
         axes = self.domain.axes
-        keys = ["all", *axes, *[f"{axis}_{end}" for axis in axes for end in ("lower", "upper")]]
+        keys = side_keys(axes)
         for key, condition in conditions.items():
             if key not in keys:
                 raise InputError(f"{prefix} has no side {key!r}; {validation.suggestion(key, keys)}")
@@ -180,9 +180,8 @@ class _EquationReader(TermReader):
                 raise InputError(f"{prefix}.{key} must be Dirichlet, Neumann or Robin, not {condition!r}{advice}")
         walls = {}
         for side in sides_of(self.domain.dimension):
-            axis = axes[side.axis]
-            name = f"{axis}_{'upper' if side.upper else 'lower'}"
-            key = next((key for key in (name, axis, "all") if key in conditions), None)
+            name, axis, _ = candidates = keys_of(side, axes)
+            key = next((key for key in candidates if key in conditions), None)
             if self.domain.periodic[side.axis]:
                 if key not in ("all", None):
                     raise InputError(f"{prefix}.{key} gives a condition, but the domain is periodic along {axis}")

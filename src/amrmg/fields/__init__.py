@@ -1,1 +1,1 @@
-"""Storage of values on a hierarchy, and transfers between levels."""
+"""The public containers of values on a mesh, and what users do with them."""

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from amrmg import validation
 from amrmg.errors import InputError
 from amrmg.fields.host_copies import copy_boxes_of, own_extents
-from amrmg.fields.layout import Layout
 from amrmg.kernels.compiled import Doubles, Table
 from amrmg.kernels.hosts import ADDRESS, STEP
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.spaces.layout import Layout
 
 Array = NDArray[Any]
 

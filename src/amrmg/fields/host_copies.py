@@ -7,8 +7,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import locate
 from amrmg.geometry.boxes import extents, intersect
 from amrmg.geometry.search import overlaps
 from amrmg.kernels.compiled import Doubles, Table
@@ -19,6 +17,8 @@ from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.host_boxes import HostLevel
 from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.copy_plan import CopyPlan
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.pairing import locate
 
 
 def own_extents(mesh: Hierarchy) -> list[Table]:

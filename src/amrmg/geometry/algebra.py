@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from amrmg.geometry.boxes import Boxes, Indices, intersect, nonempty, volumes, whole
-from amrmg.geometry.search import overlaps, periodic_images
+from amrmg.geometry.search import overlaps, periodic_images, periodic_overlaps
 
 # What is left of a box around a hole is six slabs. Each bound of a slab is one of the box's start (0) and
 # stop (1) and the hole's start (2) and stop (3). Slabs normal to z are the widest, which keeps x rows long.
@@ -28,6 +28,12 @@ def subtract(a: Boxes, b: Boxes) -> tuple[Boxes, Indices]:
     """The parts of `a` outside all of `b`, and for each the index into `a` that it came from, ascending."""
     ia, ib = overlaps(a, b)
     return _carve(a, ia, b[ib])
+
+
+def subtract_periodic(a: Boxes, b: Boxes, period: ArrayLike) -> tuple[Boxes, Indices]:
+    """As `subtract`, for `b` with all its periodic images."""
+    ia, ib, shift = periodic_overlaps(a, b, period)
+    return _carve(a, ia, b[ib] + shift[:, None])
 
 
 def disjoint(boxes: Boxes) -> tuple[Boxes, Indices]:

@@ -26,16 +26,23 @@ def read_section(path: Path, name: str | None, at: Mapping[str, float] | None) -
             about = file["amrmg/mesh"].attrs
             corners = (about[key].tolist() for key in ("lower", "upper", "cells"))
             domain = Domain(*corners, coordinates=about["coordinates"], centering=about.get("centering", "cell"))
-            names = list(about["fields"])
-            name = validation.choice("the field", names[0] if name is None else name, names)
+            shown = _shown_arrays(file, list(about["fields"]), domain)
+            name = validation.choice("the field", next(iter(shown)) if name is None else name, list(shown))
+            stored, component = shown[name]
             section, pieces = Section.through(domain, at), []
             for level in range(sum(key.startswith("Level") for key in file["VTKHDF"])):
                 group = file[f"VTKHDF/Level{level}"]
                 boxes = group["AMRBox"][:].astype(np.int64).reshape(-1, 3, 2).swapaxes(1, 2) + np.array([[0], [1]])
                 shapes = stored_extents(boxes, domain.centering)
-                dataset = file[dataset_path("fields", name, level, domain.centering)]
+                dataset = file[dataset_path("fields", stored, level, domain.centering)]
                 read = partial(
-                    _read_box, dataset, file.get(mask_path(name, level)), shapes, shapes.prod(axis=1).cumsum(), domain
+                    _read_box,
+                    dataset,
+                    component,
+                    file.get(mask_path(stored, level)),
+                    shapes,
+                    shapes.prod(axis=1).cumsum(),
+                    domain,
                 )
                 shape = (about["cells"] * about["ratio"] ** level).tolist()
                 pieces += section.pieces(level, shape, boxes, file[f"amrmg/mesh/owners{level}"][:], read)
@@ -45,8 +52,20 @@ def read_section(path: Path, name: str | None, at: Mapping[str, float] | None) -
     return name, section, pieces
 
 
-def _read_box(dataset: Any, mask: Any, shapes: Indices, ends: Indices, domain: Domain, box: int) -> Any:
+def _shown_arrays(file: Any, names: list[str], domain: Domain) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """The array and the index of its component, if any, for each name such as `u` or `state[2]`."""
+    shown: dict[str, tuple[str, tuple[int, ...]]] = {}
+    for name in names:
+        for index in np.ndindex(file[dataset_path("fields", name, 0, domain.centering)].shape[1:]):
+            shown[f"{name}{list(index) or ''}"] = name, index
+    return shown
+
+
+def _read_box(
+    dataset: Any, component: tuple[int, ...], mask: Any, shapes: Indices, ends: Indices, domain: Domain, box: int
+) -> Any:
     span = slice(ends[box] - shapes[box].prod(), ends[box])
-    values: Any = dataset[span] if mask is None else np.where(mask[span], dataset[span], np.nan)
+    values: Any = dataset[(span, *component)]
+    values = values if mask is None else np.where(mask[span], values, np.nan)
     values = values.reshape(shapes[box], order="F")
     return in_cells(values[(..., *(0,) * (3 - domain.dimension))], domain.centering)

@@ -23,6 +23,11 @@ _VALUE, _KIND = np.dtype("<f8"), np.dtype("u1")
 _CELL_KINDS = {2: 8, 3: 11}
 
 
+def in_file_order(values: NDArray[Any], components: int | None) -> NDArray[Any]:
+    """With any components running fastest, and then x."""
+    return values.T if components is None else np.moveaxis(values.T, 0, -1)
+
+
 class VisibleCells:
     """Each patch gives all of its points and its visible cells, patch after patch. Making one is collective."""
 
@@ -51,13 +56,16 @@ class VisibleCells:
 
     def datasets(self) -> dict[str, tuple[np.dtype[Any], tuple[int, ...]]]:
         """The type and shape of each large dataset, by its path in the file."""
-        values = (_VALUE, (self._points if self._on_nodes else self._cells,))
+        count = self._points if self._on_nodes else self._cells
         return {
             "VTKHDF/Points": (_VALUE, (self._points, 3)),
             "VTKHDF/Connectivity": (self._index, (self._cells * self._corners,)),
             "VTKHDF/Offsets": (self._index, (self._cells + 1,)),
             "VTKHDF/Types": (_KIND, (self._cells,)),
-            **{self._path(name): values for name in self._fields},
+            **{
+                self._path(name): (_VALUE, (count, field.components) if field.components else (count,))
+                for name, field in self._fields.items()
+            },
         }
 
     def pieces(self, offsets: Mapping[str, int]) -> Iterator[Piece]:
@@ -88,8 +96,8 @@ class VisibleCells:
         yield "VTKHDF/Offsets", cell + 1, np.arange(cell + 1, cell + count + 1) * self._corners
         yield "VTKHDF/Types", cell, np.full(count, _CELL_KINDS[self._dimension])
         for name, field in self._fields.items():
-            values = field[patch].T
-            yield (self._path(name), point, values) if self._on_nodes else (self._path(name), cell, values[visible])
+            path, values = self._path(name), in_file_order(field[patch], field.components)
+            yield (path, point, values) if self._on_nodes else (path, cell * (field.components or 1), values[visible])
 
     def _path(self, name: str) -> str:
         return f"VTKHDF/{'PointData' if self._on_nodes else 'CellData'}/{name}"

@@ -10,7 +10,7 @@ import json
 import os
 import re
 from collections.abc import Iterator, Mapping
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -23,15 +23,16 @@ from amrmg.errors import InputError
 from amrmg.io.atomic import replacing
 from amrmg.io.checksums import checksum, header_checksum
 from amrmg.io.deferred_errors import FileWithDeferredErrors
-from amrmg.io.visible_cells import VisibleCells
+from amrmg.io.visible_cells import VisibleCells, in_file_order
 from amrmg.parallel.files import Piece, write_pieces
 from amrmg.parallel.warning_log import WarningLog
 
 if TYPE_CHECKING:
+    from amrmg.fields.faces import FaceField
     from amrmg.fields.field import Field
     from amrmg.mesh.hierarchy import Hierarchy
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _OTHER_FORMATS = re.compile(
     r"\.(csv|tsv|txt|dat|asc|json|toml|ya?ml|xml|html?|xlsx?|ods|parquet|feather|np[yz]|mat|pkl|pickle|nc|cdf|zarr|fits"
@@ -55,28 +56,47 @@ def write_vtkhdf(
     metadata: Mapping[str, str | float | int] = MappingProxyType({}),
     history: Mapping[str, Field] = MappingProxyType({}),
     state: Mapping[str, Any] = MappingProxyType({}),
+    *,
+    faces: Mapping[str, FaceField] = MappingProxyType({}),
+    saved: Mapping[str, Any] | None = None,
 ) -> None:
     """Write fields of one mesh, with `metadata` as attributes of /amrmg. Collective.
 
-    `history` and `state` are what a restart needs besides the fields.
+    `history` and `state` are what a restart needs besides the fields. `faces` and `saved` come from `amrmg.save`.
     On failure every rank raises InputError, and an earlier file at `path` is left as it was.
     """
-    mesh = _common_mesh(fields)
+    from amrmg.fields.faces import with_shared_faces_alike  # loads Numba, which the command line puts off
+    from amrmg.fields.field import activity_mask
+
+    mesh = _common_mesh({**fields, **faces})
     with mesh.comm.together():
         path = validation.path("the result's path", path)
     ratio = mesh.ratio[: mesh.domain.dimension].tolist()
     visible = VisibleCells(fields) if len(set(ratio)) > 1 else None
     stored = {"fields": fields, "history": history}
-    contents = {
+    contents: dict[str, Any] = {
         "domain": vars(mesh.domain),
         "ratio": ratio,
         "levels": len(mesh.levels),
         "state": dict(state),
         **{kind: {name: checksum(field) for name, field in group.items()} for kind, group in stored.items()},
     }
+    if masks := {name: checksum(mask) for name, field in fields.items() if (mask := activity_mask(field))}:
+        contents["masks"] = masks
+    if saved is not None:
+        faces = {name: with_shared_faces_alike(field) for name, field in faces.items()}
+        contents["saved"], contents["faces"] = saved, {name: checksum(field) for name, field in faces.items()}
+        contents["shapes"] = {
+            name: {"components": each.components, "ghosts": each.ghosts} for name, each in fields.items()
+        }
+        contents["shapes"] |= {name: {"components": each.components} for name, each in faces.items()}
     with replacing(path, mesh.comm) as temporary:
-        offsets = mesh.comm.on_root(lambda: _lay_out(temporary, mesh, contents, metadata, visible, _with_holes(fields)))
-        pieces = chain(_local_pieces(mesh, stored, offsets), visible.pieces(offsets) if visible else ())
+        offsets = mesh.comm.on_root(lambda: _lay_out(temporary, mesh, contents, metadata, visible))
+        pieces = chain(
+            _local_pieces(mesh, stored, offsets),
+            _face_pieces(faces, offsets),
+            visible.pieces(offsets) if visible else (),
+        )
         write_pieces(mesh.comm, temporary, pieces)
     # Only now, since a filter may turn the warning into an error.
     if _OTHER_FORMATS.fullmatch(path.suffix):
@@ -96,11 +116,12 @@ def mask_path(name: str, level: int) -> str:
     return dataset_path("fields", f"{name} active", level)
 
 
-def _with_holes(fields: Mapping[str, Field]) -> list[str]:
-    from amrmg.fields.activity import has_inactive
-    from amrmg.fields.field import contents
+def face_path(name: str, axis: int, level: int) -> str:
+    return f"amrmg/faces/Level{level}/{name}/{axis}"
 
-    return [name for name, field in fields.items() if has_inactive(contents(field)[0])]
+
+def _face_counts(boxes: NDArray[np.int64], axis: int) -> NDArray[np.int64]:
+    return np.asarray((stored_extents(boxes, "cell") + (np.arange(3) == axis)).prod(axis=1))
 
 
 def stored_extents(boxes: NDArray[np.int64], centering: str) -> NDArray[np.int64]:
@@ -108,13 +129,15 @@ def stored_extents(boxes: NDArray[np.int64], centering: str) -> NDArray[np.int64
     return boxes[..., 1, :] - boxes[..., 0, :] + (centering == "node")
 
 
-def _common_mesh(fields: Mapping[str, Field]) -> Hierarchy:
+def _common_mesh(fields: Mapping[str, Field | FaceField]) -> Hierarchy:
     if not fields:
         raise InputError("a result file needs at least one field")
     mesh = next(iter(fields.values())).mesh
     for name, field in fields.items():
         if not isinstance(name, str) or name in ("", _GHOST_ARRAY) or not {"/", ".", "\0"}.isdisjoint(name):
             raise InputError(f"{name!r} cannot name a field in a result file; use a name without '/' or '.'")
+        if name.endswith(" active") and name.removesuffix(" active") in fields:
+            raise InputError(f"{name!r} cannot name a field in a result file: it is kept for another field's mask")
         if field.mesh is not mesh:
             raise InputError(f"the fields of a result file must share one mesh, but '{name}' has another")
     return mesh
@@ -126,12 +149,15 @@ def _lay_out(
     contents: Mapping[str, Any],
     metadata: Mapping[str, str | float | int],
     visible: VisibleCells | None,
-    with_holes: list[str],
 ) -> _Offsets:
     import h5py
 
     unused = 3 - mesh.domain.dimension
     offsets: _Offsets = {}
+    with_holes = contents.get("masks", ())
+    components = {
+        name: (count,) for name, shape in contents.get("shapes", {}).items() if (count := shape["components"])
+    }
     # Through a Python file, HDF5 takes no locks (they fail on some NFS and Lustre mounts) and faults are OSErrors.
     with FileWithDeferredErrors(path) as raw, h5py.File(raw, "w") as file:
         text, boxes = json.dumps(contents).encode(), [_inclusive_boxes(level.boxes) for level in mesh.levels]
@@ -154,7 +180,10 @@ def _lay_out(
                 centering = "cell" if name == _GHOST_ARRAY else mesh.domain.centering
                 place = dataset_path(kind, name, level.index, centering)
                 count = int(stored_extents(level.boxes, centering).prod(axis=1).sum())
-                offsets[place] = _reserve(file, place, dtype, (count,))
+                offsets[place] = _reserve(file, place, dtype, (count, *components.get(name, ())))
+            for name, axis in product(contents.get("faces", ()), range(3 - unused)):
+                place, count = face_path(name, axis, level.index), int(_face_counts(level.boxes, axis).sum())
+                offsets[place] = _reserve(file, place, _VALUE, (count, *components.get(name, ())))
             for name in with_holes:
                 place = mask_path(name, level.index)
                 offsets[place] = _reserve(file, place, _FLAG, (level.cells,))
@@ -207,7 +236,7 @@ def _local_pieces(mesh: Hierarchy, stored: Mapping[str, Mapping[str, Field]], of
                     values = field[patch]
                     if centering == "node":
                         values = np.broadcast_to(values[(..., *(None,) * (3 - values.ndim))], shapes[patch.index])
-                    yield from _slabs(values, _VALUE, offset, int(firsts[patch.index]))
+                    yield from _slabs(values, _VALUE, offset, int(firsts[patch.index]), field.components)
         if (place := dataset_path("fields", _GHOST_ARRAY, level.index)) in offsets:
             for patch in level.local_patches:
                 flags = _HIDDEN * ~shown_cells(stored["fields"].values(), patch)
@@ -218,11 +247,22 @@ def _local_pieces(mesh: Hierarchy, stored: Mapping[str, Mapping[str, Field]], of
                     yield from _slabs(field.active(patch), _FLAG, offsets[place], int(first_cells[patch.index]))
 
 
-def _slabs(values: NDArray[Any], dtype: np.dtype[Any], array_offset: int, first_cell: int) -> Iterator[Piece]:
-    """A patch in file order (x fastest), copied a few layers at a time."""
-    layers = values.T
-    cells_per_layer = layers.size // len(layers)
-    count = max(1, _CELLS_PER_COPY // cells_per_layer)
+def _face_pieces(faces: Mapping[str, FaceField], offsets: _Offsets) -> Iterator[Piece]:
+    for name, field in faces.items():
+        for level, axis in product(field.mesh.levels, range(field.mesh.domain.dimension)):
+            counts, offset = _face_counts(level.boxes, axis), offsets[face_path(name, axis, level.index)]
+            firsts = (counts.cumsum() - counts).tolist()
+            for patch in level.local_patches:
+                yield from _slabs(field[patch][axis], _VALUE, offset, firsts[patch.index], field.components)
+
+
+def _slabs(
+    values: NDArray[Any], dtype: np.dtype[Any], array_offset: int, first_cell: int, components: int | None = None
+) -> Iterator[Piece]:
+    """A patch in file order, copied a few layers at a time."""
+    layers = in_file_order(values, components)
+    per_layer = layers.size // len(layers)
+    count = max(1, _CELLS_PER_COPY // per_layer)
     for start in range(0, len(layers), count):
-        offset = array_offset + (first_cell + start * cells_per_layer) * dtype.itemsize
+        offset = array_offset + (first_cell * (components or 1) + start * per_layer) * dtype.itemsize
         yield offset, np.ascontiguousarray(layers[start : start + count], dtype=dtype)

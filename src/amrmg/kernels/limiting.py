@@ -97,7 +97,7 @@ def _survey(coarse: Doubles, cell: int, step: int, index: int, count: int) -> tu
 
 @inlined
 def _smoothness(
-    coarse: Doubles, cell: int, steps: Triple, index: Triple, counts: Indices
+    coarse: Doubles, cell: int, steps: Triple, index: Triple, counts: Indices, keep_peaks: bool
 ) -> tuple[float, float, float]:
     """The weight of the polynomial, and how far the children may lie below and above all coarse values around."""
     first = fourth = valley = peak = unevenness = fall = rise = 0.0
@@ -113,12 +113,12 @@ def _smoothness(
                 to_wall *= _trust(own_fourth, own_first, _ROUGH_AT_WALL)
                 fall, rise = fall + max(-to_wall, 0.0), rise + max(to_wall, 0.0)
     # A smooth extremum lies beyond the cell means, by a part of a second difference that is nearly even around it.
-    trust = _trust(fourth, first, _ROUGH)
+    trust, valley, peak = _trust(fourth, first, _ROUGH), valley * keep_peaks, peak * keep_peaks
     return trust, trust * (max(valley - unevenness, 0.0) + fall), trust * (max(peak - unevenness, 0.0) + rise)
 
 
 @inlined
-def _range_along_axes(coarse: Doubles, cell: int, steps: Triple) -> tuple[float, float]:
+def range_along_axes(coarse: Doubles, cell: int, steps: Triple) -> tuple[float, float]:
     least = greatest = _at(coarse, cell)
     for step in steps:
         before, after = _at(coarse, cell - step), _at(coarse, cell + step)
@@ -127,7 +127,7 @@ def _range_along_axes(coarse: Doubles, cell: int, steps: Triple) -> tuple[float,
 
 
 @inlined
-def _range_around(coarse: Doubles, cell: int, steps: Triple) -> tuple[float, float]:
+def range_around(coarse: Doubles, cell: int, steps: Triple) -> tuple[float, float]:
     least = greatest = _at(coarse, cell)
     for k in range(-1, 2):
         for j in range(-1, 2):
@@ -138,7 +138,7 @@ def _range_around(coarse: Doubles, cell: int, steps: Triple) -> tuple[float, flo
 
 
 @inlined
-def _monotone_slope(coarse: Doubles, cell: int, step: int, first_offset: float, last_offset: float) -> float:
+def monotone_slope(coarse: Doubles, cell: int, step: int, first_offset: float, last_offset: float) -> float:
     """The central slope, cut so that no child gets more than halfway to a neighbour."""
     before, after = coarse[cell] - coarse[cell - step], coarse[cell + step] - coarse[cell]
     if not ((before > 0 and after > 0) or (before < 0 and after < 0)):
@@ -171,9 +171,9 @@ def _blend_with_slopes(
 ) -> None:
     first, (rx, ry, rz), sy, sz = family
     mean, (slot_x, slot_y, slot_z) = coarse[cell], slots
-    slope_x = _monotone_slope(coarse, cell, steps[0], offsets[slot_x], offsets[slot_x + rx - 1])
-    slope_y = _monotone_slope(coarse, cell, steps[1], offsets[slot_y], offsets[slot_y + ry - 1])
-    slope_z = _monotone_slope(coarse, cell, steps[2], offsets[slot_z], offsets[slot_z + rz - 1])
+    slope_x = monotone_slope(coarse, cell, steps[0], offsets[slot_x], offsets[slot_x + rx - 1])
+    slope_y = monotone_slope(coarse, cell, steps[1], offsets[slot_y], offsets[slot_y + ry - 1])
+    slope_z = monotone_slope(coarse, cell, steps[2], offsets[slot_z], offsets[slot_z + rz - 1])
     for c in range(rz):
         for b in range(ry):
             across = slope_y * offsets[slot_y + b] + slope_z * offsets[slot_z + c]
@@ -189,10 +189,10 @@ def _keep_in_range(
     """Draw the children towards their mean, all by one factor, until they lie within their bounds."""
     mean = _at(coarse, cell)
     least, greatest = _range_of_children(fine, family, mean)
-    floor, ceiling = _range_along_axes(coarse, cell, steps)
+    floor, ceiling = range_along_axes(coarse, cell, steps)
     if floor <= least and greatest <= ceiling:  # most cells, which so need not look at their diagonal neighbours
         return
-    floor, ceiling = _range_around(coarse, cell, steps)
+    floor, ceiling = range_around(coarse, cell, steps)
     floor, ceiling = floor - below, ceiling + above
     if floor <= least and greatest <= ceiling:
         return
@@ -209,7 +209,14 @@ def _keep_in_range(
 
 @kernel("regrid")
 def limit_children(
-    blocks: Table, surveyed: Table, ratio: Indices, counts: Indices, offsets: Doubles, coarse: Doubles, fine: Doubles
+    blocks: Table,
+    surveyed: Table,
+    ratio: Indices,
+    counts: Indices,
+    offsets: Doubles,
+    keep_peaks: bool,
+    coarse: Doubles,
+    fine: Doubles,
 ) -> None:
     """Turn the children in `fine` to a monotone slope where `coarse` is rough, then shrink them into their bounds.
 
@@ -228,7 +235,7 @@ def limit_children(
                 for x in range(first_x, first_x + blocks[block, EXTENT] // rx):
                     i, cell = (x - first_x) * rx, row + x - surveyed[block, START]
                     family = row_address(blocks, block, j, k) + i, (rx, ry, rz), sy, sz
-                    trust, below, above = _smoothness(coarse, cell, steps, (x, y, z), counts)
+                    trust, below, above = _smoothness(coarse, cell, steps, (x, y, z), counts, keep_peaks)
                     if trust < 1:
                         slots = blocks[block, SLOT] + i, slot_y, slot_z
                         _blend_with_slopes(coarse, cell, steps, trust, offsets, slots, fine, family)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+import reprlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -108,6 +109,32 @@ class Hierarchy:
         mesh = from_layouts(settings, layouts, comm)
         vars(mesh).update(host_levels=tuple(host))
         return mesh
+
+    def regrid(
+        self,
+        tags: Any,
+        *,
+        max_level: int,
+        buffer: int | Sequence[int] = 1,
+        fill: float = 0.7,
+        min_box: int = 8,
+        costs: Any = None,
+        ghosts: int | None = None,
+    ) -> Hierarchy:
+        """A mesh with a finer level over each cell in which the Field `tags` is not zero, and no other. Collective.
+
+        It has at most one level more than this one, and is this one itself if nothing changes. `buffer` cells around
+        each tag are refined too: one number, or one for each level. Boxes are at least `fill` full of what is wanted,
+        in tiles of `min_box` fine cells. `costs` is a Field with the work of each cell, or a function of a new patch.
+        Levels nest for so many `ghosts`, by default the most that any Field on this mesh has had.
+        """
+        with self.comm.together():
+            if not hasattr(tags, "_mesh_over_tags"):  # fields lie above the mesh, so the tags do the rest
+                raise InputError(
+                    f"tags must be a Field on every rank, but rank {self.comm.rank} has {reprlib.repr(tags)}"
+                )
+        options = {"max_level": max_level, "buffer": buffer, "fill": fill, "min_box": min_box, "ghosts": ghosts}
+        return cast("Hierarchy", tags._mesh_over_tags(self, options, costs))
 
     @cached_property
     def local_boxes(self) -> tuple[tuple[Box, ...], ...]:

@@ -2,7 +2,7 @@
 
 A level's footprint is the set of coarser cells that it covers. Three rules hold afterwards:
 
-- The coarser level contains the footprint grown by two cells, as far as the domain reaches.
+- The coarser level contains the footprint grown by two cells, or more for wide ghosts, as far as the domain reaches.
 - No coarse cell is squeezed: one that shares a face with the footprint lies in a run of three uncovered cells
   along each axis of that face, so a parabola can be laid through them.
 - No single uncovered cell lies between the footprint and a wall, whose closure needs two.
@@ -23,7 +23,12 @@ NESTING_WIDTH = 2
 _WIDEST_GAP = 2
 
 
-def nest(domain: Domain, ratio: Vector, wanted: Sequence[Boxes]) -> list[Boxes]:
+def nesting_width(ratio: Vector, ghosts: int) -> Vector:
+    """The coarse cells under so many ghosts, and one more for their slopes."""
+    return np.maximum(-(-ghosts // ratio) + 1, NESTING_WIDTH)
+
+
+def nest(domain: Domain, ratio: Vector, wanted: Sequence[Boxes], width: Vector | int = NESTING_WIDTH) -> list[Boxes]:
     """The region of every level from 0 up as disjoint boxes, given the cells wanted on levels 1 and up."""
     cells, periodic = vector(domain.cells), vector(domain.periodic, 0)
     regions = []
@@ -34,7 +39,7 @@ def nest(domain: Domain, ratio: Vector, wanted: Sequence[Boxes]) -> list[Boxes]:
         if len(footprint):
             footprint = _fill_gaps(footprint, coarse_shape, coarse_shape * periodic)
             regions.append(refine(footprint, ratio))
-            support = grow(footprint, NESTING_WIDTH)
+            support = grow(footprint, width)
     return [whole(cells), *reversed(regions)]
 
 

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from amrmg.fields.activity import Mask
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Indices, list_cells
 from amrmg.kernels.simd import LANES
 from amrmg.multigrid.level import Correction
 from amrmg.operators.holes.finding import Couplings
 from amrmg.operators.holes.regions import components
 from amrmg.operators.stencil import StencilShape
+from amrmg.spaces.activity import Mask
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
 
 Entries = tuple[Indices, Indices, Floats]  # rows, columns, values; repeats add up
 Inverse = Callable[[Floats], Floats]

@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from amrmg.fields.grid import Grid
-from amrmg.fields.layout import Layout
-from amrmg.fields.space import Space
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.algebra import disjoint, merge, subtract
 from amrmg.geometry.boxes import Boxes, Indices, Vector, coarsen, extents, intersect, nonempty, refine, whole
+from amrmg.spaces.grid import Grid
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.space import Space
+from amrmg.spaces.transfer import Transfer
 
 # With fewer cells than this per rank, waiting for messages costs more than the arithmetic that they share out.
 _CELLS_PER_RANK = 4096

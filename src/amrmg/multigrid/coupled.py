@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from amrmg.fields.reductions import is_uniform
 from amrmg.kernels import coupling as kernels
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.simd import LANES, padded
@@ -19,6 +18,7 @@ from amrmg.multigrid.level import Correction, Stages
 from amrmg.multigrid.smoothers import RedBlack
 from amrmg.parallel.program import perform, perform_in_lockstep
 from amrmg.parallel.threads import perform_shares, run_shares
+from amrmg.spaces.reductions import is_uniform
 
 _JACOBI_DAMPING = 0.7
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.reductions import is_uniform
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels import islands as kernels
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import ORIGIN, SHARED, STRIDE
 from amrmg.operators.level import LevelOperator
+from amrmg.spaces.reductions import is_uniform
 
 # A face joins two cells only if its diffusion is over this part of the most on any face of theirs.
 WEAK = 0.1

@@ -13,8 +13,6 @@ from functools import cached_property
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.reductions import is_uniform
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels import islands as kernels
 from amrmg.kernels.compiled import Doubles
@@ -24,6 +22,8 @@ from amrmg.multigrid.island_search import WEAK, Members, find_islands
 from amrmg.multigrid.level import Correction
 from amrmg.operators.level import LevelOperator
 from amrmg.parallel.communicator import Communicator
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.reductions import is_uniform
 
 # The sum of an island's block of the matrix, over the sum of its diagonal. Below this range it is only rounding, as
 # for a region that is cut off. Above it, walls or a reaction hold the island so firmly that smoothing is enough.

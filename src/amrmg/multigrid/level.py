@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Vector
 from amrmg.kernels import sweeps
 from amrmg.kernels.compiled import Reals
@@ -18,6 +16,8 @@ from amrmg.operators.stencil import Stencil
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.program import perform
 from amrmg.parallel.threads import perform_shares
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.transfer import Transfer
 
 Stages = tuple[int, ...]
 _ZERO = np.empty(0)

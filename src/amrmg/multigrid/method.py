@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from amrmg.fields.grid import Grid
-from amrmg.fields.layout import Layout
 from amrmg.multigrid.traits import Traits
 from amrmg.options import Options
+from amrmg.spaces.grid import Grid
+from amrmg.spaces.layout import Layout
 
 Axes = tuple[int, ...]
 

@@ -10,8 +10,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from amrmg.equations.terms import Terms
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Vector, no_boxes
 from amrmg.multigrid import coarse_grids
 from amrmg.multigrid.bottom import CellRows, DirectSolver
@@ -34,6 +32,8 @@ from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.stencil import Stencil, star
 from amrmg.parallel.profile import Profile
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.transfer import Transfer
 
 # W cycles and variable cycles double their work at each coarser level, but only this many times.
 _MOST_DOUBLINGS = 5

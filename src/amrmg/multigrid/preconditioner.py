@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 
 from amrmg.equations.system import System
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
-from amrmg.fields.states import State
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import padded
 from amrmg.multigrid.bottom import DirectSolver, Entries
@@ -26,6 +23,9 @@ from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.linearisation import Reactions
 from amrmg.options import Options
 from amrmg.parallel.profile import Profile
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.states import State
 
 # Reactions between unknowns that outweigh the terms in time by more than this may cancel beyond single precision.
 _SINGLE_STIFFNESS = 1e4

@@ -16,12 +16,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.pairing import interior
-from amrmg.fields.space import Space
 from amrmg.geometry.boxes import Vector, count_off
 from amrmg.kernels.compiled import Table
 from amrmg.kernels.sweeps import RESTRICT, SHARE_GHOSTS
 from amrmg.kernels.tables import BLOCK, EXTENT, HIGH, LOW, STAGE
+from amrmg.spaces.pairing import interior
+from amrmg.spaces.space import Space
 
 # A shell across x wastes most of each vector and cache line, which only long rows make up for.
 _LONG_ROW = 256

@@ -8,12 +8,12 @@ from itertools import combinations
 
 import numpy as np
 
-from amrmg.fields.chunks import box_chunks
-from amrmg.fields.grid import Floats, Grid
-from amrmg.fields.layout import Layout
-from amrmg.fields.reductions import is_uniform, widen
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.level import LevelOperator
+from amrmg.spaces.chunks import box_chunks
+from amrmg.spaces.grid import Floats, Grid
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.reductions import is_uniform, widen
 
 _TINY = 1e-300
 _FAINT = 1e-6

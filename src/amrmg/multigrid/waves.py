@@ -10,12 +10,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import Pairing, side_slabs
 from amrmg.geometry.boxes import Boxes, Indices, Vector, count_off
 from amrmg.geometry.search import overlaps
 from amrmg.kernels.compiled import Doubles, Table
 from amrmg.parallel.copy_plan import CopyPlan
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.pairing import Pairing, side_slabs
 
 
 def _wave_numbers(boxes: Boxes, signs: Vector) -> Indices | None:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
 from amrmg.multigrid.bottom import Entries
 from amrmg.nodes.correction import NodeCorrection
+from amrmg.spaces.grid import Floats
 
 
 class NodeRows:

@@ -12,14 +12,14 @@ import numpy as np
 
 from amrmg.equations.system import System
 from amrmg.equations.term import Term
-from amrmg.fields.states import State
-from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import coarsen
 from amrmg.kernels.compiled import Doubles, Indices
 from amrmg.nodes.forms import Forms
 from amrmg.nodes.grid import FieldMap, NodeGrid
 from amrmg.nodes.operator import NodeOperator
 from amrmg.nodes.transfer import NodeTransfer, cubic, linear
+from amrmg.spaces.states import State
+from amrmg.spaces.storage import Storage
 
 
 class Junction:

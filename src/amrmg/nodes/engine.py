@@ -13,8 +13,6 @@ from amrmg.equations.system import System
 from amrmg.equations.terms import Term, Terms
 from amrmg.errors import InputError
 from amrmg.fields.field import Field, wrap
-from amrmg.fields.states import State, assign, copy_of, difference, write_sum
-from amrmg.fields.storage import storage_of
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
@@ -35,6 +33,8 @@ from amrmg.solvers.offsets import Extremes
 from amrmg.solvers.record import Change, Record
 from amrmg.solvers.result import Result
 from amrmg.solvers.stopping import StoppingRule
+from amrmg.spaces.states import State, assign, copy_of, difference, write_sum
+from amrmg.spaces.storage import storage_of
 
 # Extrapolation moves the solution by its discretisation error, and each cycle leaves about a tenth of the way to go.
 _EXTRAPOLATED_CYCLES = 4

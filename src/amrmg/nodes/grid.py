@@ -7,8 +7,6 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.layout import Layout
-from amrmg.fields.nodes import with_values
 from amrmg.geometry.algebra import disjoint
 from amrmg.geometry.boxes import Boxes, Indices, Vector, extents, intersect, list_cells, nonempty, vector, whole
 from amrmg.geometry.domain import Domain
@@ -18,6 +16,8 @@ from amrmg.kernels.compiled import Doubles, Table
 from amrmg.kernels.simd import padded
 from amrmg.parallel.communicator import Communicator
 from amrmg.parallel.halo import Halo
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.nodes import with_values
 
 Mask = NDArray[np.bool_]
 

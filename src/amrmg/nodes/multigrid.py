@@ -7,7 +7,6 @@ from typing import Any, cast
 import numpy as np
 
 from amrmg.errors import InputError
-from amrmg.fields.states import State, copy_of
 from amrmg.geometry.boxes import Vector
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
@@ -25,6 +24,7 @@ from amrmg.options import Options
 from amrmg.parallel.profile import Profile
 from amrmg.solvers.iteration import Cycling, Target
 from amrmg.solvers.record import Change
+from amrmg.spaces.states import State, copy_of
 
 _BOTTOM_NODES = 99
 _BOTTOM_NODES_IF_HARD = 1100  # flow, jumps and waves, which small grids show badly

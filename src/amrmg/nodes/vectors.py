@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amrmg.fields.reductions import Arrays
 from amrmg.kernels.compiled import Doubles
 from amrmg.parallel.communicator import Communicator
+from amrmg.spaces.reductions import Arrays
 
 
 class NodeVectors:

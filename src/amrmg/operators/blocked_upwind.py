@@ -10,12 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amrmg.fields.activity import Mask
 from amrmg.geometry.boxes import list_cells
 from amrmg.geometry.side import sides_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import ON_LEVEL, SHADED, STRIDE, UNCOVERED
 from amrmg.operators.sides import Sides
+from amrmg.spaces.activity import Mask
 
 
 class BlockedUpwind:

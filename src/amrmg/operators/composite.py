@@ -9,16 +9,16 @@ from itertools import pairwise
 
 from amrmg.equations.terms import Term, Terms
 from amrmg.errors import InputError
-from amrmg.fields.activity import extend_into_inactive
 from amrmg.fields.faces import FaceField, face_key
 from amrmg.fields.field import Field, copy_values
-from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.operators.given import take_cells, take_faces
 from amrmg.operators.level import LevelOperator
 from amrmg.parallel.communicator import Communicator
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.program import Program, perform
+from amrmg.spaces.activity import extend_into_inactive
+from amrmg.spaces.storage import Storage
 
 
 def _require_on_mesh(field: Field | FaceField, storage: Storage) -> None:

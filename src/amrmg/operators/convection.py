@@ -11,10 +11,6 @@ from typing import cast
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.pairing import side_slabs
-from amrmg.fields.reductions import is_uniform, uniform
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels import convection as kernels
 from amrmg.kernels.compiled import Doubles, Reals, Table
@@ -24,6 +20,10 @@ from amrmg.operators.blocked_upwind import BlockedUpwind
 from amrmg.operators.interface import Interface
 from amrmg.operators.sides import Sides
 from amrmg.parallel.threads import run_shares
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.pairing import side_slabs
+from amrmg.spaces.reductions import is_uniform, uniform
 
 _LEAST_BIOT = 1e-7  # on the scale of a cell; below it, a Robin wall is a Neumann one to the flow
 

@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from amrmg.equations.terms import Term
-from amrmg.fields.activity import active_volume, remove_means
 from amrmg.fields.field import Field, contents
-from amrmg.fields.reductions import domain_volume, integral, largest_magnitude
 from amrmg.operators.composite import field_arrays
 from amrmg.operators.pointwise import Pointwise
+from amrmg.spaces.activity import active_volume, remove_means
+from amrmg.spaces.reductions import domain_volume, integral, largest_magnitude
 
 
 def exact_errors(values: Field, exact: Term, up_to_a_constant: bool) -> tuple[float, float]:

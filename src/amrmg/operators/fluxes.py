@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from amrmg.fields.faces import FaceField, components
+from amrmg.fields.faces import FaceField, face_arrays
 from amrmg.fields.field import copy_level
-from amrmg.fields.reductions import is_uniform
-from amrmg.fields.storage import storage_of
 from amrmg.kernels.faces import diffusive_fluxes
 from amrmg.operators.composite import CompositeOperator
 from amrmg.parallel.compilation import load_kernels
+from amrmg.spaces.reductions import is_uniform
+from amrmg.spaces.storage import storage_of
 
 
 def write_fluxes(operator: CompositeOperator, out: FaceField) -> None:
@@ -18,7 +18,7 @@ def write_fluxes(operator: CompositeOperator, out: FaceField) -> None:
     for number, level in enumerate(levels):
         level.gather(levels[number - 1].u if number else None)
         level.sides.fill(level.u)
-    for axis, targets in enumerate(components(out, storage)):
+    for axis, targets in enumerate(face_arrays(out, storage)):
         arrays = targets if storage.ghosts == whole.ghosts else [layout.zeros() for layout in storage.layouts]
         for level, array in zip(levels, arrays, strict=True):
             layout, diffusion = level.layout, level.diffusion[axis]

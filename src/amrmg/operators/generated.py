@@ -19,15 +19,15 @@ from amrmg.equations.term import Term
 from amrmg.expressions import Expression, variable
 from amrmg.expressions.staging import Read, Staged, in_stages
 from amrmg.expressions.traversal import operands_first
-from amrmg.fields.chunks import box_chunks
 from amrmg.fields.faces import face_key
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
-from amrmg.fields.space import Space
 from amrmg.geometry.boxes import count_off, extents, volumes
 from amrmg.kernels import formulas, tables
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import padded
+from amrmg.spaces.chunks import box_chunks
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.space import Space
 
 _CHUNK = 1 << 14  # cells; a few buffers of this size stay in cache
 # Costs in nanoseconds, roughly: what a kernel saves of one NumPy operation, and what it takes to get the kernel.

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from amrmg.fields.faces import FaceField, average_faces_down, components, face_key
+from amrmg.fields.faces import FaceField, average_faces_down, face_arrays, face_key
 from amrmg.fields.field import Field, contents, copy_level, copy_values
-from amrmg.fields.storage import Storage, storage_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.level import LevelOperator
+from amrmg.spaces.storage import Storage, storage_of
 
 
 def _kept(levels: Sequence[LevelOperator], key: str) -> list[Doubles]:
@@ -39,7 +39,7 @@ def take_faces(
 ) -> None:
     whole = storage_of(field.mesh)
     by_axis = [_kept(levels, face_key(name, axis)) for axis in range(levels[0].dimension)]
-    for axis, (sources, arrays) in enumerate(zip(components(field, storage), by_axis, strict=True)):
+    for axis, (sources, arrays) in enumerate(zip(face_arrays(field, storage), by_axis, strict=True)):
         for number, (source, level) in enumerate(zip(sources, levels, strict=True)):
             copy_level(whole.layouts[storage.first + number], source, level.layout, arrays[number], axis)
     average_faces_down(storage, by_axis)
@@ -51,7 +51,7 @@ def take_faces(
             sides.jumps.given = level.given
         if level.interface and diffuses:
             for axis, arrays in enumerate(by_axis):
-                coarse = arrays[number - 1] if number else _below(field, components(field, whole)[axis], storage, axis)
+                coarse = arrays[number - 1] if number else _below(field, face_arrays(field, whole)[axis], storage, axis)
                 level.interface.fetch(face_key(name, axis), coarse, axis)
 
 

@@ -8,9 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.equations.terms import Term
-from amrmg.fields.grid import Floats
-from amrmg.fields.reductions import is_uniform
-from amrmg.fields.transfer import Transfer
 from amrmg.kernels import sides as kernels
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.jumps import gather_squares, keep_same_medium
@@ -24,6 +21,9 @@ from amrmg.operators.tangential import OFFSETS, REACH, interpolation_terms
 from amrmg.parallel.copy_plan import Snapshot
 from amrmg.rough.averages import jump_sets
 from amrmg.rough.barriers import are_parted
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.reductions import is_uniform
+from amrmg.spaces.transfer import Transfer
 
 
 class Interface:

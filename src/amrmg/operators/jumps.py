@@ -9,9 +9,6 @@ import numpy as np
 
 from amrmg.equations.terms import Term
 from amrmg.fields.faces import face_key
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
-from amrmg.fields.reductions import is_uniform
 from amrmg.geometry.boxes import Indices, Vector
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import AxisDoubles, Doubles
@@ -21,6 +18,9 @@ from amrmg.rough.averages import jump_sets, reused
 from amrmg.rough.frame import Frame, Mask, moved
 from amrmg.rough.search import as_boxes, corners
 from amrmg.rough.series import Surroundings
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.reductions import is_uniform
 
 Evaluate = Callable[[Term, Sequence[Floats], Mapping[str, Floats]], Floats]
 

@@ -20,12 +20,12 @@ from amrmg.equations.term import Term
 from amrmg.equations.terms import Terms
 from amrmg.expressions import Expression, differentiate, variable
 from amrmg.expressions.expression import apply
-from amrmg.fields.chunks import ListedChunk
 from amrmg.fields.faces import face_key
-from amrmg.fields.grid import Floats
 from amrmg.geometry.side import sides_across
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.level import LevelOperator
+from amrmg.spaces.chunks import ListedChunk
+from amrmg.spaces.grid import Floats
 
 _RESOLVED = 1e-12  # a difference below this part of the values is rounding
 _MOST_BEND = 4.0

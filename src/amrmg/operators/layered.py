@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from amrmg.equations.term import Term
 from amrmg.expressions import Expression
-from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.simd import LANES
 from amrmg.operators.tangential import OFFSETS, interpolation_terms
@@ -24,6 +23,7 @@ from amrmg.rough.averages import evaluator, jump_sets, stand_ins, varying_axes
 from amrmg.rough.frame import Frame, Mask, Pieces, moved
 from amrmg.rough.quadrature import series_rule
 from amrmg.rough.series import Surroundings
+from amrmg.spaces.grid import Floats, Grid
 
 # As `interpolation_terms` gives them.
 Terms = tuple[NDArray[np.int64], Floats]

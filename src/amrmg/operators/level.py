@@ -10,10 +10,6 @@ import numpy as np
 
 from amrmg.equations.terms import Term, Terms, Wall
 from amrmg.fields.faces import face_key
-from amrmg.fields.grid import Floats
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.reductions import is_uniform, uniform
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Vector
 from amrmg.geometry.side import Side
 from amrmg.kernels import diffusion as kernels
@@ -28,6 +24,10 @@ from amrmg.operators.pointwise import Pointwise
 from amrmg.operators.sides import Sides
 from amrmg.parallel.program import perform
 from amrmg.parallel.threads import perform_shares, run_shares
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.reductions import is_uniform, uniform
+from amrmg.spaces.transfer import Transfer
 
 _AS_IT_IS = nullcontext()
 

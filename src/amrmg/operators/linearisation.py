@@ -10,11 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amrmg.fields.reductions import is_uniform
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import SLOT, START
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.system_level import SystemLevel
+from amrmg.spaces.reductions import is_uniform
 
 # The reaction of unknown a to unknown b is at [a][b]; None where there is none. The diagonal is the operators' own.
 Reactions = Sequence[Sequence[Doubles | None]]

@@ -11,12 +11,8 @@ import numpy as np
 
 from amrmg.equations.term import Term
 from amrmg.expressions import evaluate_all
-from amrmg.fields.chunks import Chunk, ListedChunk, box_chunks
 from amrmg.fields.faces import face_key
 from amrmg.fields.field import copy_level
-from amrmg.fields.grid import Floats
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.reductions import widen
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.faces import harmonic_faces
@@ -31,6 +27,10 @@ from amrmg.rough.fins import move_fins
 from amrmg.rough.means import average_jumps
 from amrmg.rough.series import average_diffusion
 from amrmg.rough.stranded import move_stranded_shares
+from amrmg.spaces.chunks import Chunk, ListedChunk, box_chunks
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.reductions import widen
 
 Given = Mapping[str, Doubles]  # the fields and unknowns that terms may need, in the level's layout
 

@@ -14,7 +14,6 @@ from functools import reduce
 import numpy as np
 
 from amrmg.equations.term import Term
-from amrmg.fields.grid import Floats
 from amrmg.geometry.boxes import Indices
 from amrmg.geometry.side import Side, sides_across
 from amrmg.kernels.compiled import Doubles
@@ -23,6 +22,7 @@ from amrmg.rough.averages import evaluator, jump_sets, reused, stand_ins
 from amrmg.rough.barriers import routes
 from amrmg.rough.crossings import crossings
 from amrmg.rough.frame import Frame, Pieces
+from amrmg.spaces.grid import Floats
 
 _OTHER_STAND_IN = np.e  # a diffusion that is zero for two values of the unknowns is taken to be so for all
 

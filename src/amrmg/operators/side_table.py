@@ -8,11 +8,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
-from amrmg.fields.level_storage import LevelStorage, flag_under
-from amrmg.fields.pairing import grown, side_slabs, with_last_face
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Boxes, Indices, Vector, grow, volumes
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Table
@@ -22,6 +17,11 @@ from amrmg.kernels.surveys import CELL, INDEX, OUTWARD, SIDE, SIDE_BLOCK, SIDE_R
 from amrmg.kernels.tables import STRIDE
 from amrmg.operators.tangential import OFFSETS
 from amrmg.parallel.copy_plan import CopyPlan, Snapshot
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.level_storage import LevelStorage, flag_under
+from amrmg.spaces.pairing import grown, side_slabs, with_last_face
+from amrmg.spaces.transfer import Transfer
 
 TANGENTS = ((1, 2), (0, 2), (0, 1))
 _THIN = 1.6  # the most that a thin rim adds to the cells under the blocks, as a factor

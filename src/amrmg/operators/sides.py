@@ -17,9 +17,6 @@ from numpy.typing import NDArray
 from amrmg.equations.term import NOTHING
 from amrmg.equations.terms import Term, Wall
 from amrmg.errors import InputError
-from amrmg.fields.grid import Floats
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Vector
 from amrmg.geometry.side import Side, sides_across
 from amrmg.kernels.compiled import AxisDoubles, Doubles
@@ -33,6 +30,9 @@ from amrmg.rough.averages import jump_sets
 from amrmg.rough.barriers import OpenFaces
 from amrmg.rough.series import Reach
 from amrmg.rough.walls import WallFaces
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.transfer import Transfer
 
 _ASIDE = 1e-4  # of the way to the domain's lower corner
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from amrmg.fields.reductions import is_uniform, uniform
 from amrmg.geometry.boxes import Indices, count_off
 from amrmg.kernels import diffusion as kernels
 from amrmg.kernels.compiled import Table
@@ -17,6 +16,7 @@ from amrmg.kernels.simd import LANES, padded
 from amrmg.kernels.tables import EXTENT, FIRST_ROW, SLOT, START
 from amrmg.operators.level import LevelOperator
 from amrmg.parallel.threads import run_shares
+from amrmg.spaces.reductions import is_uniform, uniform
 
 # Assembly leaves a cell that nothing couples to with an inverse diagonal above this.
 _UNCOUPLED = 0.99e25

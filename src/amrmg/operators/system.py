@@ -9,7 +9,6 @@ import numpy as np
 from amrmg.equations.system import System
 from amrmg.equations.term import Term
 from amrmg.fields.faces import FaceField
-from amrmg.fields.states import State, assign
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.fluxes import write_fluxes
@@ -23,6 +22,7 @@ from amrmg.operators.system_level import (
 )
 from amrmg.parallel.profile import Profile
 from amrmg.rough.averages import jump_sets
+from amrmg.spaces.states import State, assign
 
 
 class SystemOperator:

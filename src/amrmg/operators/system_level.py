@@ -11,10 +11,6 @@ import numpy as np
 
 from amrmg.equations.system import System
 from amrmg.equations.term import Term
-from amrmg.fields.activity import extend_into_inactive
-from amrmg.fields.chunks import ListedChunk
-from amrmg.fields.states import State
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Indices
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
@@ -24,6 +20,10 @@ from amrmg.operators.level import LevelOperator
 from amrmg.operators.pointwise import Given, Pointwise
 from amrmg.parallel.communicator import Communicator
 from amrmg.parallel.profile import Profile
+from amrmg.spaces.activity import extend_into_inactive
+from amrmg.spaces.chunks import ListedChunk
+from amrmg.spaces.states import State
+from amrmg.spaces.transfer import Transfer
 
 # Interpolating to faces may take a diffusion that vanishes somewhere a little below zero.
 _NEGATIVE_SLACK = 0.01

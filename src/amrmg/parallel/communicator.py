@@ -7,6 +7,7 @@ import os
 import pickle
 import threading
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
@@ -170,6 +171,28 @@ class Communicator:
         except Exception as problem:
             failure = problem
         self._raise_first(failure, self.max(0 if failure is None else self.size - self.rank))
+
+    @contextmanager
+    def alike(self, call: str) -> Iterator[list[object]]:
+        """As `together`. The plain values that the block adds to the list must also be the same on all ranks."""
+        given: list[object] = [call]
+        if self.size == 1:
+            yield given
+            return
+        failure: Exception | None = None
+        try:
+            yield given
+        except Exception as problem:
+            failure = problem
+        code = zlib.crc32(", ".join(map(str, given)).encode())
+        failing, highest, minus_lowest = self.maxima([0 if failure is None else self.size - self.rank, code, -code])
+        self._raise_first(failure, failing)
+        if highest + minus_lowest:
+            calls = self.allgather(f"{call}({', '.join(map(str, given[1:]))})")
+            other = next(rank for rank, each in enumerate(calls) if each != calls[0])
+            raise InputError(
+                f"all ranks must make the same call, but rank 0 has {calls[0]} and rank {other} has {calls[other]}"
+            )
 
     def max_together(self, work: Callable[[], float]) -> float:
         """The largest result of `work`, which runs as if `together`, in one reduction for both."""

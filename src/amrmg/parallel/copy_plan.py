@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 import weakref
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -76,14 +77,14 @@ class _Channel:
         self._start_all = load_mpi().Prequest.Startall
         weakref.finalize(self, _free, self._requests, threading.get_ident())
 
-    def send(self, sources: list[Reals]) -> None:
+    def send(self, sources: Sequence[Reals]) -> None:
         for regions, source in zip(self._packs, sources, strict=True):
             copy_regions(regions, source, self.buffer)
         self._start_all(self._requests)
         self.comm.messages_sent += self._messages
         self.comm.bytes_sent += self._bytes
 
-    def receive(self, targets: list[Reals]) -> None:
+    def receive(self, targets: Sequence[Reals]) -> None:
         self.comm.wait(self._requests)
         for regions, target in zip(self._unpacks, targets, strict=True):
             copy_regions(regions, self.buffer, target)
@@ -134,16 +135,16 @@ class CopyPlan:
         messages += [each for each in listed if each[0] != self.comm.rank]
         self.length = int(bounds[-1])
 
-    def _channel(self, arrays: list[Reals]) -> _Channel:
+    def _channel(self, arrays: Sequence[Reals]) -> _Channel:
         key = arrays[0].dtype, len(arrays)
         if key not in self._channels:
             self._channels[key] = _Channel(self, *key)
         return self._channels[key]
 
-    def _send(self, sources: list[Reals]) -> None:
+    def _send(self, sources: Sequence[Reals]) -> None:
         self._channel(sources).send(sources)
 
-    def _receive(self, targets: list[Reals]) -> None:
+    def _receive(self, targets: Sequence[Reals]) -> None:
         self._channel(targets).receive(targets)
 
     def start(self, source: Reals) -> None:
@@ -159,6 +160,21 @@ class CopyPlan:
     def run(self, source: Reals, target: Reals) -> None:
         self.start(source)
         self.finish(source, target)
+
+    def start_each(self, sources: Sequence[Reals]) -> None:
+        """This and the next two take several arrays, in the same messages. No program can record them."""
+        if self.length:
+            self._send(sources)
+
+    def finish_each(self, sources: Sequence[Reals], targets: Sequence[Reals]) -> None:
+        for source, target in zip(sources, targets, strict=True):
+            copy_regions(self._direct, source, target)
+        if self.length:
+            self._receive(targets)
+
+    def run_each(self, sources: Sequence[Reals], targets: Sequence[Reals]) -> None:
+        self.start_each(sources)
+        self.finish_each(sources, targets)
 
 
 class Snapshot:

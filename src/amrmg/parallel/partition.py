@@ -14,7 +14,16 @@ from amrmg.parallel.balance import imbalance, loads_of, mend
 from amrmg.parallel.partition_graph import BoxGraph, edge_cut
 from amrmg.parallel.partition_methods import by_bisection, by_curve, by_metis, by_weight, suits_metis
 
-__all__ = ["BOXES_PER_RANK", "IMBALANCE_BOUND", "PARTITIONERS", "Partition", "edge_cut", "match_ranks", "partition"]
+__all__ = [
+    "BOXES_PER_RANK",
+    "IMBALANCE_BOUND",
+    "PARTITIONERS",
+    "Partition",
+    "edge_cut",
+    "kept_if_as_good",
+    "match_ranks",
+    "partition",
+]
 
 PARTITIONERS = ("metis", "curve")
 IMBALANCE_BOUND = 1.10
@@ -24,6 +33,8 @@ BOXES_PER_RANK = 8
 _IMBALANCE_GOAL = 1.02
 # A face between ranks is packed, sent and unpacked on both sides: about the work of this many cells.
 _CELLS_PER_CUT_FACE = 6
+# After a regrid, owners stay if that is only so much worse than a fresh start, and they were not far out of balance.
+_IMBALANCE_SLACK, _CUT_SLACK, _MOST_TO_MEND = 0.02, 1.3, 1.5
 
 
 class Partition(NamedTuple):
@@ -81,6 +92,23 @@ def match_ranks(count: int, parts: Indices, ranks: Indices, overlap: ArrayLike) 
     result = np.array(rank_of_part, dtype=np.int64)
     result[result < 0] = np.flatnonzero(free)
     return result
+
+
+def kept_if_as_good(
+    boxes: Boxes, count: int, earlier: Indices, fresh: Indices, *, period: ArrayLike, weights: ArrayLike | None
+) -> Indices:
+    """The `earlier` owners, mended, unless the `fresh` ones are clearly better. A box that had none has -1."""
+    graph, kept = BoxGraph(boxes, period, _checked_weights(boxes, weights)), earlier.copy()
+    while len(new := np.flatnonzero(kept < 0)):
+        member, neighbour, _ = graph.edges_of(new)
+        if not (is_known := kept[neighbour] >= 0).any():
+            kept[new] = fresh[new]
+        kept[new[member[is_known]]] = kept[neighbour[is_known]]
+    if imbalance(kept, graph.weights, count) > _MOST_TO_MEND:
+        return fresh
+    kept = _mended(graph, kept, count)
+    is_balanced = imbalance(kept, graph.weights, count) <= imbalance(fresh, graph.weights, count) + _IMBALANCE_SLACK
+    return kept if is_balanced and graph.cut_cost(kept) <= _CUT_SLACK * graph.cut_cost(fresh) else fresh
 
 
 def _checked_weights(boxes: Boxes, weights: ArrayLike | None) -> NDArray[np.float64]:

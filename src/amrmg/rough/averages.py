@@ -11,13 +11,13 @@ import numpy as np
 from amrmg.equations.term import Term
 from amrmg.expressions import Expression
 from amrmg.expressions.level_sets import level_sets
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices
 from amrmg.kernels.tables import STRIDE
 from amrmg.rough.frame import Frame, Mask
 from amrmg.rough.quadrature import Evaluate, Rule
 from amrmg.rough.search import search
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
 
 # From addresses and their strides across the face, the fields and unknowns that a term needs. A side may be named,
 # for the fields of the cell below (0) or above (1) a face.

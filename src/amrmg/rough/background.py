@@ -18,9 +18,9 @@ from amrmg.expressions.expression import apply
 from amrmg.expressions.level_sets import stepwise_nodes
 from amrmg.expressions.signs import sign_arguments
 from amrmg.expressions.traversal import operands_first
-from amrmg.fields.grid import Floats
 from amrmg.rough.averages import evaluator
 from amrmg.rough.quadrature import Rule
+from amrmg.spaces.grid import Floats
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from itertools import permutations
 import numpy as np
 
 from amrmg.equations.term import Term
-from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Indices, Vector
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
 from amrmg.rough.averages import Arguments, evaluator, jump_sets, reused, stand_ins, varying_axes
 from amrmg.rough.frame import Frame, Mask, Pieces, moved
 from amrmg.rough.quadrature import Evaluate, Rule, series_rule
+from amrmg.spaces.grid import Floats, Grid
 
 # A path that resists this many times more than its ends say has a layer across it.
 _BARRIER = 1.01

@@ -8,9 +8,9 @@ import numpy as np
 
 from amrmg.expressions import Expression
 from amrmg.expressions.traversal import operands_first
-from amrmg.fields.grid import Floats
 from amrmg.geometry.boxes import Indices
 from amrmg.rough.frame import Frame, Pieces, holds_zero, moved
+from amrmg.spaces.grid import Floats
 
 # A line with more undecided segments than this is only sampled: bounds cannot tell that x - x is zero.
 _MOST_SEGMENTS = 128

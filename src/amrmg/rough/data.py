@@ -14,14 +14,14 @@ from amrmg.equations.terms import Terms
 from amrmg.expressions import Expression, differentiate
 from amrmg.expressions.expression import apply, constant
 from amrmg.expressions.traversal import operands_first
-from amrmg.fields.grid import Floats, Grid
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices
 from amrmg.geometry.domain import Domain
 from amrmg.geometry.side import Side
 from amrmg.rough.averages import jump_sets
 from amrmg.rough.frame import Frame
 from amrmg.rough.search import corners
+from amrmg.spaces.grid import Floats, Grid
+from amrmg.spaces.layout import Layout
 
 # A "value" is in the unknown's own units. A "derivative" is the factor of du/dn in a wall's condition.
 # A "sink", a "film" or a "coating" is a term that jumps, to be judged together with its `medium`.

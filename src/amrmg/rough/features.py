@@ -13,8 +13,6 @@ import numpy as np
 from amrmg.expressions import Expression
 from amrmg.expressions.expression import apply
 from amrmg.expressions.level_sets import jumping_part
-from amrmg.fields.grid import Floats
-from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import Boxes, Indices
 from amrmg.kernels.tables import OWN, UNCOVERED
 from amrmg.rough.averages import evaluator, jump_sets, varying_axes
@@ -28,6 +26,8 @@ from amrmg.rough.quadrature import Rule, arithmetic_rule
 from amrmg.rough.search import as_boxes, search
 from amrmg.rough.shapes import may_jump
 from amrmg.rough.steepness import Steepness, nonlinear_parts, varies
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.storage import Storage
 
 _BATCH = 1 << 9
 _SAMPLED_BATCHES = 2

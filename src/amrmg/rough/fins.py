@@ -9,8 +9,6 @@ from functools import partial
 import numpy as np
 
 from amrmg.equations.term import Term
-from amrmg.fields.grid import Floats, Grid
-from amrmg.fields.level_storage import LevelStorage
 from amrmg.geometry.boxes import Boxes, Indices, list_cells, refine
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import STRIDE
@@ -19,6 +17,8 @@ from amrmg.rough.frame import Frame, Mask
 from amrmg.rough.search import as_boxes, corners
 from amrmg.rough.series import HalfCells, halves_around, in_series
 from amrmg.rough.trades import COARSER, CONTRAST, Traders, Trades, conductivity, lie_in, portion
+from amrmg.spaces.grid import Floats, Grid
+from amrmg.spaces.level_storage import LevelStorage
 
 
 @dataclass(frozen=True)

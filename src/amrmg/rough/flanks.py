@@ -9,10 +9,6 @@ import math
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.pairing import side_slabs
-from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import Boxes, Indices, count_off, intersect, list_cells, whole
 from amrmg.geometry.search import overlaps
 from amrmg.kernels.tables import SHADED, STRIDE, UNCOVERED
@@ -21,6 +17,10 @@ from amrmg.rough.data import Datum
 from amrmg.rough.frame import Frame, Mask, Pieces
 from amrmg.rough.search import as_boxes
 from amrmg.rough.steepness import Steepness, nonlinear_parts
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.pairing import side_slabs
+from amrmg.spaces.storage import Storage
 
 # A cell's integral less what its point value makes of it, and its centre.
 _Error = tuple[float, tuple[float, ...]]

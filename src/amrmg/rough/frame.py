@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from amrmg.expressions import Expression, differentiate
 from amrmg.expressions.bounds import Interval, bounds_all
-from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Indices, count_off
+from amrmg.spaces.grid import Floats, Grid
 
 Mask = NDArray[np.bool_]
 

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from amrmg.equations.term import Term
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.rough.averages import Arguments, batches, checked_means, evaluator, jump_sets, reused, varying_axes
@@ -16,6 +14,8 @@ from amrmg.rough.background import background_bend
 from amrmg.rough.frame import Frame, Mask, Pieces
 from amrmg.rough.quadrature import Rule, arithmetic_rule
 from amrmg.rough.search import as_boxes, corners
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
 
 
 def average_jumps(term: Term, layout: Layout, face_axis: int | None, out: Doubles, arguments: Arguments) -> None:

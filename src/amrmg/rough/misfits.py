@@ -8,7 +8,6 @@ from __future__ import annotations
 import numpy as np
 
 from amrmg.expressions import Expression
-from amrmg.fields.grid import Floats
 from amrmg.geometry.boxes import Indices
 from amrmg.rough.averages import evaluator, jump_sets, varying_axes
 from amrmg.rough.data import Datum
@@ -16,6 +15,7 @@ from amrmg.rough.frame import Frame, Pieces, moved
 from amrmg.rough.neighbours import range_around
 from amrmg.rough.quadrature import Rule, arithmetic_rule
 from amrmg.rough.series import HalfCells
+from amrmg.spaces.grid import Floats
 
 # A sink is strong if its rate times h^2/diffusion, or a wall's value/derivative times h, exceeds this.
 _STRONG = 0.1

@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 
 from amrmg.expressions import Expression
-from amrmg.fields.grid import Floats
 from amrmg.geometry.boxes import Indices
 from amrmg.rough.data import Datum
 from amrmg.rough.frame import Frame, Mask
+from amrmg.spaces.grid import Floats
 
 _DISTINCT = 0.125  # the difference of two values over their sum
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from amrmg.equations.term import Term
 from amrmg.fields.field import Field, contents
-from amrmg.fields.neighbours import Neighbours
-from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import Indices
 from amrmg.rough.averages import evaluator, stand_ins
 from amrmg.rough.frame import Mask
 from amrmg.rough.quadrature import Rule
+from amrmg.spaces.neighbours import Neighbours
+from amrmg.spaces.storage import Storage
 
 _NOTABLE_STEP, _LEVEL = 0.2, 0.01  # of a Field's range, and of that step
 

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from amrmg.expressions import Expression
-from amrmg.fields.grid import Floats
 from amrmg.geometry.boxes import Indices
 from amrmg.rough.crossings import crossings
 from amrmg.rough.frame import Frame, Mask, Pieces, holds_zero, moved
 from amrmg.rough.shapes import boxes_met, have_corners, may_break, may_jump
+from amrmg.spaces.grid import Floats
 
 # The values of some data at points [axis, point], each in the box with that number.
 Evaluate = Callable[[Floats, Indices], Floats]

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Boxes, Indices, count_off, extents
 from amrmg.rough.frame import Mask
+from amrmg.spaces.grid import Floats, Grid
 
 # By dimension, the parts per axis that a box falls into. Fewer would save bounds, but take more NumPy calls.
 _BRANCHES = {1: 32, 2: 8, 3: 4}

@@ -9,8 +9,6 @@ import numpy as np
 
 from amrmg.equations.term import Term
 from amrmg.expressions import Expression
-from amrmg.fields.grid import Floats, Grid
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.rough.averages import (
@@ -27,6 +25,8 @@ from amrmg.rough.barriers import OpenFaces
 from amrmg.rough.frame import Frame, Mask, Pieces
 from amrmg.rough.quadrature import Evaluate, Rule, series_rule
 from amrmg.rough.search import as_boxes, corners
+from amrmg.spaces.grid import Floats, Grid
+from amrmg.spaces.layout import Layout
 
 # For the side below and the side above some faces: how far away the cell centre is, in half widths of this level.
 Reaches = tuple[Floats, Floats]

@@ -11,8 +11,8 @@ from amrmg.expressions import Expression
 from amrmg.expressions.operations import COMPARISONS
 from amrmg.expressions.signs import sign_arguments
 from amrmg.expressions.traversal import operands_first
-from amrmg.fields.grid import Floats
 from amrmg.rough.frame import Frame, Mask, Pieces, holds_zero
+from amrmg.spaces.grid import Floats
 
 
 def boxes_met(frame: Frame, level_sets: Sequence[Expression], boxes: Pieces) -> dict[Expression, Mask]:

@@ -17,10 +17,10 @@ from amrmg.expressions.bounds import RULES, Interval, bounds, bounds_all
 from amrmg.expressions.level_sets import stepwise_nodes
 from amrmg.expressions.operations import COMPARISONS
 from amrmg.expressions.traversal import operands_first
-from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Indices, count_off, vector
 from amrmg.geometry.domain import Domain
 from amrmg.rough.frame import Frame, Mask, Pieces, derivative
+from amrmg.spaces.grid import Floats, Grid
 
 _GENTLE = ("+", "-", "*", "chain", "negative", "abs", *COMPARISONS)
 _GENTLE_POWERS = (2, 3, 4)

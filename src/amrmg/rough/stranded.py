@@ -14,8 +14,6 @@ import numpy as np
 
 from amrmg.equations.term import Term
 from amrmg.expressions.expression import apply
-from amrmg.fields.grid import Floats, Grid
-from amrmg.fields.level_storage import LevelStorage
 from amrmg.geometry.boxes import Boxes, Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.rough.averages import Arguments, evaluator, jump_sets, reused, stand_ins, varying_axes
@@ -24,6 +22,8 @@ from amrmg.rough.frame import Frame, Mask, Pieces
 from amrmg.rough.quadrature import Rule, arithmetic_rule
 from amrmg.rough.search import as_boxes, corners
 from amrmg.rough.trades import CONTRAST, Traders, conductivity, portion
+from amrmg.spaces.grid import Floats, Grid
+from amrmg.spaces.level_storage import LevelStorage
 
 
 def _best_of(diffusion: Sequence[Term]) -> Term:

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.storage import Storage
 from amrmg.geometry.boxes import Indices, list_cells
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.rough.data import Datum
 from amrmg.rough.frame import Frame
 from amrmg.rough.search import as_boxes
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.storage import Storage
 
 
 @dataclass(frozen=True)

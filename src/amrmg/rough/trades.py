@@ -12,14 +12,14 @@ from itertools import product
 import numpy as np
 
 from amrmg.equations.term import Term
-from amrmg.fields.grid import Floats, Grid
-from amrmg.fields.level_storage import LevelStorage
 from amrmg.geometry.boxes import Boxes, Indices, Vector, coarsen, grow, intersect, list_cells, refine, volumes, whole
 from amrmg.geometry.search import overlaps
 from amrmg.rough.averages import evaluator, stand_ins
 from amrmg.rough.frame import Mask
 from amrmg.rough.quadrature import Rule
 from amrmg.rough.search import as_boxes, search
+from amrmg.spaces.grid import Floats, Grid
+from amrmg.spaces.level_storage import LevelStorage
 
 # Below this, the hot spot is under 7 times h^2 source/diffusion, which is of the size of other errors.
 CONTRAST = 100.0

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from amrmg.equations.terms import Terms
-from amrmg.fields.storage import Storage, storage_of
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.rough.averages import jump_sets
 from amrmg.rough.data import Datum, data_of
 from amrmg.rough.features import Features, Survey, may_have_features
 from amrmg.rough.flanks import missed_share
 from amrmg.rough.frame import Frame
+from amrmg.spaces.storage import Storage, storage_of
 
 # Limits of steepness. exp(-(x/w)**2) passes them on cells of 1.17 w and 1.4 w, where its sum is 0.15% and 1.3% off.
 REFINING, _WARNING = 1.0, 1.2

@@ -16,7 +16,6 @@ import numpy as np
 from amrmg.equations.term import Term
 from amrmg.equations.terms import Wall
 from amrmg.expressions import Expression
-from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Indices
 from amrmg.geometry.side import Side
 from amrmg.rough.averages import evaluator, jump_sets, reused, stand_ins, varying_axes
@@ -26,6 +25,7 @@ from amrmg.rough.quadrature import Rule, arithmetic_rule
 from amrmg.rough.search import as_boxes, corners
 from amrmg.rough.series import HalfCells
 from amrmg.rough.trades import CONTRAST, STEPS, find_stranded
+from amrmg.spaces.grid import Floats, Grid
 
 
 @dataclass(frozen=True, eq=False)

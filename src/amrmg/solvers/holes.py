@@ -6,12 +6,12 @@ import numpy as np
 
 from amrmg.equations.term import Term
 from amrmg.errors import InputError, counted
-from amrmg.fields.activity import Mask
 from amrmg.multigrid.traits import Traits
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.holes.finding import Couplings, Holes, find_holes
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.pointwise import Pointwise
+from amrmg.spaces.activity import Mask
 
 
 def _nonzero_at_centres(term: Term, level: LevelOperator) -> Mask:

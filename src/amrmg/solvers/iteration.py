@@ -8,10 +8,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from amrmg.fields.states import State
 from amrmg.kernels.compiled import Doubles
 from amrmg.solvers.krylov import Accelerator, Vectors
 from amrmg.solvers.record import Change, Record, has_stalled, is_flat, is_slow
+from amrmg.spaces.states import State
 
 Judge = TypeVar("Judge", bound=Record)
 

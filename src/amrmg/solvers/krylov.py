@@ -12,12 +12,12 @@ from typing import Protocol
 
 import numpy as np
 
-from amrmg.fields.reductions import Arrays, largest_magnitude, sums
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.simd import pad
 from amrmg.mesh.memory import TooLargeError, require_memory
 from amrmg.operators.level import LevelOperator
 from amrmg.parallel.communicator import Communicator
+from amrmg.spaces.reductions import Arrays, largest_magnitude, sums
 
 # Each remembered cycle takes two vectors, so large meshes remember fewer.
 _SHORTEST_WINDOW, _LONGEST_WINDOW, _REMEMBERED_CELLS = 20, 60, 1 << 24

@@ -13,11 +13,8 @@ import numpy as np
 from amrmg.equations.terms import Term, Terms
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.expressions import Expression
-from amrmg.fields.activity import clear_inactive
 from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, contents, copy_level, copy_values, wrap
-from amrmg.fields.reductions import largest_magnitude, worst_place
-from amrmg.fields.storage import LevelRange, storage_of
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
 from amrmg.multigrid.method import Method
@@ -42,6 +39,9 @@ from amrmg.solvers.memory import bytes_per_rank
 from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 from amrmg.solvers.stopping import StoppingRule
+from amrmg.spaces.activity import clear_inactive
+from amrmg.spaces.reductions import largest_magnitude, worst_place
+from amrmg.spaces.storage import LevelRange, storage_of
 
 _TRIFLING_CELLS = 1 << 17  # too few for the precision of the corrections to decide whether they fit
 

@@ -7,8 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amrmg.fields.activity import Mask, fill_inactive
-from amrmg.fields.reductions import largest_magnitude, worst_place
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.kernels.vectors import largest_step
@@ -23,6 +21,8 @@ from amrmg.solvers.offsets import Extremes, extremes, wall_offset
 from amrmg.solvers.record import Change, Monitor, gain
 from amrmg.solvers.singular import subtract_mean
 from amrmg.solvers.stopping import LAST_PLACES, Gauge, StoppingRule, Yardstick
+from amrmg.spaces.activity import Mask, fill_inactive
+from amrmg.spaces.reductions import largest_magnitude, worst_place
 
 # The residual is scaled to a size near 1, and computed again if it comes out further off than this factor.
 _SCALE_SLACK = 1e8

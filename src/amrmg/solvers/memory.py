@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.equations.terms import Terms
-from amrmg.fields.layout import stored_shapes
 from amrmg.geometry.algebra import merge
 from amrmg.geometry.boxes import vector
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.spaces.layout import stored_shapes
 
 _VECTOR_BYTES = 8 + 8 + 1 + 8  # solution, source, flags, and one passing copy
 _NONLINEAR_BYTES = 120  # a Jacobian with its vectors, lists of cells, and earlier values

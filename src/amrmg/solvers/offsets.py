@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
-from amrmg.fields.reductions import widen
 from amrmg.kernels.compiled import Reals
 from amrmg.operators.level import LevelOperator
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.reductions import widen
 
 # A Robin side with a Biot number below this says little about the solution's values.
 _LEAST_BIOT = 1e-6

@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from amrmg.errors import ConvergenceError, InputError
-from amrmg.fields.activity import INACTIVE, has_inactive
-from amrmg.fields.faces import FaceField, add_divergence, average_faces_down, components
+from amrmg.fields.faces import FaceField, add_divergence, average_faces_down, face_arrays
 from amrmg.fields.field import Field
-from amrmg.fields.grid import Floats
-from amrmg.fields.reductions import largest_magnitude, worst_place
-from amrmg.fields.storage import Storage
 from amrmg.kernels.simd import pad
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.holes.rims import rims_at_rest
 from amrmg.solvers.linear import LinearEngine
 from amrmg.solvers.result import Result
+from amrmg.spaces.activity import INACTIVE, has_inactive
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.reductions import largest_magnitude, worst_place
+from amrmg.spaces.storage import Storage
 
 _ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _SLACK = 100  # by which the divergence that is left may exceed the tolerances
@@ -34,7 +34,7 @@ def project(
     traits, storage = engine.multigrid.method.traits, operator.storage
     if traits.reaction.any() or operator.levels[0].convection:
         raise InputError("a projection needs an equation with diffusion alone, and no reaction or velocity")
-    given, synchronised = components(velocity, storage), components(scratch, storage)
+    given, synchronised = face_arrays(velocity, storage), face_arrays(scratch, storage)
     largest = _largest_over_spacing(storage, given)
     if largest == np.inf:
         raise InputError("velocity must be finite, but is NaN or infinite on some face")
@@ -50,7 +50,7 @@ def project(
     place = _stuck_place(operator, _NOTICEABLE * largest) if has_inactive(storage) else ""
     result = solve()
     engine.fluxes(result.fields, dict.fromkeys(result.fields, scratch))
-    corrections = components(scratch, storage)
+    corrections = face_arrays(scratch, storage)
     if result.status == "round_off" or traits.contrast > 1 / _NOTICEABLE:
         _require_little_left(engine, result, max(largest, _largest_over_spacing(storage, corrections)))
     if place:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from amrmg.fields.states import State, copy_of
 from amrmg.kernels.compiled import Doubles, Reals
+from amrmg.spaces.states import State, copy_of
 
 Monitor = Callable[[int, float], None]
 

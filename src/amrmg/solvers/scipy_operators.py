@@ -10,11 +10,11 @@ import numpy as np
 
 from amrmg.errors import InputError
 from amrmg.fields.field import Field, gather_uncovered, scatter_uncovered
-from amrmg.fields.grid import Floats
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.parallel.profile import Profile
 from amrmg.solvers.linear import LinearEngine
 from amrmg.solvers.linear_cycles import LinearCycles
+from amrmg.spaces.grid import Floats
 
 
 @contextmanager

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from amrmg.errors import InputError
-from amrmg.fields.activity import active_volume, floating_regions, remove_means
-from amrmg.fields.grid import Floats
-from amrmg.fields.reductions import Arrays, domain_volume, integral, largest_magnitude
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.parallel.profile import Profile
+from amrmg.spaces.activity import active_volume, floating_regions, remove_means
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.reductions import Arrays, domain_volume, integral, largest_magnitude
 
 _TOLERATED_IMBALANCE = 0.01
 _NOTABLE = 1e-6  # as a part of the largest value

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from amrmg.errors import counted
-from amrmg.fields.activity import Mask
 from amrmg.kernels.compiled import Doubles
 from amrmg.options import Options
 from amrmg.parallel.communicator import Communicator
 from amrmg.solvers.offsets import Extremes
 from amrmg.solvers.record import Change, Monitor, Record, has_stalled, is_flat
+from amrmg.spaces.activity import Mask
 
 EPSILON = math.ulp(1.0)
 LAST_PLACES = 16 * EPSILON

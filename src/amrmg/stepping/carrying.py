@@ -7,14 +7,14 @@ from itertools import product
 
 import numpy as np
 
-from amrmg.amr.migration import migrate
 from amrmg.fields.field import contents, wrap
-from amrmg.fields.reductions import integral
-from amrmg.fields.states import assign
+from amrmg.fields.moving import migrate
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.solvers.offsets import Extremes
+from amrmg.spaces.reductions import integral
+from amrmg.spaces.states import assign
 from amrmg.stepping.enthalpy import Arrays, Enthalpy
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from amrmg.fields.states import assign, copy_of, difference
 from amrmg.operators.system_level import average_down
 from amrmg.solvers.nonlinear.coarse_copy import CoarseCopy
 from amrmg.solvers.nonlinear.engine import SystemEngine
+from amrmg.spaces.states import assign, copy_of, difference
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
 

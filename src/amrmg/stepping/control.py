@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.equations.system import System
-from amrmg.fields.states import assign, copy_of
 from amrmg.geometry.domain import Domain
 from amrmg.kernels.compiled import Doubles
+from amrmg.spaces.states import assign, copy_of
 from amrmg.stepping.clocks import ControlledClock, first_size, short_step
 from amrmg.stepping.forcing import Forcing
 from amrmg.stepping.growth import Growth

@@ -12,7 +12,6 @@ from amrmg.adapt.narrow_data import NarrowData
 from amrmg.adapt.options import Adapt
 from amrmg.amr.regrid import regions_of, regrid
 from amrmg.equations.term import Term
-from amrmg.fields.activity import INACTIVE
 from amrmg.kernels.tables import OWN, UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
@@ -22,6 +21,7 @@ from amrmg.rough.data import Datum, data_of
 from amrmg.rough.features import may_have_features
 from amrmg.rough.tails import Tails, tails_of
 from amrmg.rough.unresolved import NOTABLE_SHARE, findings_on_level
+from amrmg.spaces.activity import INACTIVE
 
 Tags = list[NDArray[np.bool_]]
 

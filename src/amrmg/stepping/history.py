@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from amrmg.fields.states import State, write_sum
 from amrmg.kernels.compiled import Doubles
+from amrmg.spaces.states import State, write_sum
 
 
 @dataclass(frozen=True)

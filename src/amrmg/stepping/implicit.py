@@ -12,13 +12,13 @@ from amrmg.equations.integrals import range_name
 from amrmg.equations.system import RATE, SECOND_RATE, previous_name
 from amrmg.equations.term import Term
 from amrmg.fields.faces import value_range
-from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.operators.system_level import average_down
 from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.offsets import Extremes
 from amrmg.solvers.stopping import EPSILON, StoppingRule, Yardstick
+from amrmg.spaces.states import State, assign, copy_of
 from amrmg.stepping.enthalpy import Enthalpy
 from amrmg.stepping.history import Moment, backward_difference, combine, interpolate, second_difference, value_weights
 from amrmg.stepping.traces import Traces

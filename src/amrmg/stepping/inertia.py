@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amrmg.fields.states import State, copy_of
+from amrmg.spaces.states import State, copy_of
 from amrmg.stepping.history import Moment, combine, value_weights
 from amrmg.stepping.implicit import ImplicitStep
 

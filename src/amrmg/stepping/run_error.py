@@ -9,10 +9,10 @@ from typing import Any
 
 from amrmg.adapt.companion import companion, sampled_on
 from amrmg.adapt.options import Adapt
-from amrmg.amr.migration import migrate
 from amrmg.equations.terms import Equations
 from amrmg.errors import ConvergenceError, InputError, ResultWarning
 from amrmg.fields.field import Field, contents, copy_values
+from amrmg.fields.moving import migrate
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.warning_log import WarningLog

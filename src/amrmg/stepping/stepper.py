@@ -15,15 +15,14 @@ import numpy as np
 from amrmg import validation
 from amrmg.adapt.goal import check_goal, shared_parameters, slips_of
 from amrmg.adapt.options import Adapt
-from amrmg.amr.migration import migrate
-from amrmg.amr.resampling import resample_fields
+from amrmg.adapt.resampling import resample_fields
 from amrmg.engines import system_engine
 from amrmg.equations.system import RATE, System
 from amrmg.equations.terms import Equations, check_equations
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.evaluation import Unknowns
 from amrmg.fields.field import Field
-from amrmg.fields.states import assign, copy_of
+from amrmg.fields.moving import migrate
 from amrmg.io.checkpoint import read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
@@ -35,6 +34,7 @@ from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.record import Record
 from amrmg.solvers.result import Result
 from amrmg.solvers.stopping import StoppingRule
+from amrmg.spaces.states import assign, copy_of
 from amrmg.stepping import start
 from amrmg.stepping.carrying import CarriedHistory
 from amrmg.stepping.clocks import SAME_TIME, Clock, FixedClock

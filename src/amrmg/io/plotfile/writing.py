@@ -45,6 +45,7 @@ def write_plotfile(
     On failure every rank raises InputError, and an earlier plotfile at `path` is left as it was.
     """
     mesh = _common_mesh(fields)
+    fields = _by_component(fields)
     comm, time, step = mesh.comm, validation.number("time", time), validation.integer("step", step)
     with comm.together():
         path = validation.path("the plotfile's path", path)
@@ -68,6 +69,18 @@ def check_plotfile(path: Path, mesh: Hierarchy, *, may_refine: bool = False) -> 
     if (may_refine or len(mesh.levels) > 1) and len(set(ratio)) > 1:
         raise InputError(f"a plotfile has one refinement ratio for all axes, not {ratio}; write hdf5 instead")
     check_replaceable(path, mesh.comm)
+
+
+def _by_component(fields: Mapping[str, Field]) -> dict[str, Field]:
+    """Those of `state` are called `state_0`, `state_1` and so on."""
+    scalars = {name: field for name, field in fields.items() if field.components is None}
+    found: dict[str, Field] = {}
+    for name, field in fields.items():
+        parts = {f"{name}_{number}": field.component(number) for number in range(field.components or 0)}
+        if taken := parts.keys() & scalars.keys():
+            raise InputError(f"{min(taken)!r} cannot name a field in this plotfile: it names a component of {name!r}")
+        found |= parts or {name: field}
+    return found
 
 
 def _common_mesh(fields: Mapping[str, Field]) -> Hierarchy:

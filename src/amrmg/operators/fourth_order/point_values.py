@@ -13,10 +13,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from amrmg.errors import InputError
-from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import Pairing, grown, interior, regions_in
-from amrmg.fields.space import Space
-from amrmg.fields.storage import Storage
 from amrmg.geometry.algebra import subtract
 from amrmg.geometry.boxes import Boxes, Indices, Vector, coarsen, count_off, extents, grow, intersect, no_boxes, whole
 from amrmg.geometry.search import periodic_overlaps
@@ -26,6 +22,10 @@ from amrmg.kernels.fourth_order import GHOSTS, NODES
 from amrmg.kernels.regions import flag_regions
 from amrmg.kernels.tables import EXTENT, ORIGIN, SLOT
 from amrmg.operators.fourth_order.polynomials import value_weights
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.pairing import Pairing, grown, interior, regions_in
+from amrmg.spaces.space import Space
+from amrmg.spaces.storage import Storage
 
 _FOOTPRINT_GHOSTS = NODES - 1
 _MIDDLES = value_weights(NODES, np.arange(NODES - 1) + 0.5)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from amrmg.fields.grid import Floats
+from amrmg.spaces.grid import Floats
 
 
 def value_weights(count: int, points: ArrayLike) -> Floats:

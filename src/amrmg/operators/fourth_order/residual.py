@@ -7,13 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from amrmg.equations.terms import Term, Terms
-from amrmg.fields.chunks import BoxChunk, box_chunks
-from amrmg.fields.faces import FaceField, components
+from amrmg.fields.faces import FaceField, face_arrays
 from amrmg.fields.field import Field
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import stored_shapes
-from amrmg.fields.reductions import is_uniform, uniform
-from amrmg.fields.storage import Storage, storage_of
 from amrmg.geometry.boxes import extents
 from amrmg.geometry.side import Side, sides_across
 from amrmg.kernels import fourth_order as kernels
@@ -23,6 +18,11 @@ from amrmg.mesh.memory import require_memory
 from amrmg.operators.fourth_order.point_values import UnsuitedError, WideLevel, point_values_of
 from amrmg.operators.fourth_order.walls import WallLines
 from amrmg.operators.level import LevelOperator
+from amrmg.spaces.chunks import BoxChunk, box_chunks
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import stored_shapes
+from amrmg.spaces.reductions import is_uniform, uniform
+from amrmg.spaces.storage import Storage, storage_of
 
 KERNELS = "fourth order"
 DESCRIPTION = "fourth order by deferred correction, "
@@ -212,7 +212,7 @@ class FourthOrder:
         self._load()
         for terms in (terms for terms in self._equations if terms.name in out):
             storage = storage_of(out[terms.name].mesh)
-            for axis, arrays in enumerate(components(out[terms.name], storage)):
+            for axis, arrays in enumerate(face_arrays(out[terms.name], storage)):
                 for level, layout, array in zip(self.levels, storage.layouts, arrays, strict=True):
                     for chunk in box_chunks(layout, axis):
                         chunk.write(array, level.fluxes(terms, axis, chunk.within(level.layout)))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import list_cells
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import STRIDE
 from amrmg.operators.fourth_order.polynomials import combined, slope_weights, value_weights
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
 
 # Positions count inward from the first centre, in cell widths.
 _CELLS, _WALL, _GHOSTS = 5, -0.5, (-1, -2, -3)

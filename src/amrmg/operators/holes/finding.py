@@ -9,10 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amrmg.equations.term import Term
-from amrmg.fields.activity import NO_REGION, ActiveStorage, Mask
-from amrmg.fields.chunks import box_chunks
-from amrmg.fields.layout import Layout
-from amrmg.fields.reductions import is_uniform
 from amrmg.geometry.boxes import Indices
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
@@ -24,6 +20,10 @@ from amrmg.operators.holes.regions import STEPS, fill_all_ghosts, find_regions
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.side_table import TANGENTS
 from amrmg.operators.tangential import OFFSETS, REACH
+from amrmg.spaces.activity import NO_REGION, ActiveStorage, Mask
+from amrmg.spaces.chunks import box_chunks
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.reductions import is_uniform
 
 # Where two holes meet at a sharp angle, the staircase seals off pockets of a few cells.
 LARGEST_SLIVER = 8

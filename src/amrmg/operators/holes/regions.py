@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.activity import Mask
-from amrmg.fields.chunks import box_chunks
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.sides import COARSE_CELL, FACES
 from amrmg.operators.level import LevelOperator
+from amrmg.spaces.activity import Mask
+from amrmg.spaces.chunks import box_chunks
 
 STEPS = np.eye(3, dtype=np.int64)
 

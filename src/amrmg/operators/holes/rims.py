@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from amrmg.equations.term import Term
-from amrmg.fields.grid import Floats
-from amrmg.fields.reductions import is_uniform
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.tables import SHADED
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.pointwise import Pointwise
 from amrmg.rough.averages import jump_sets
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.reductions import is_uniform
 
 
 def rims_at_rest(

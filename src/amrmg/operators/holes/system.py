@@ -16,10 +16,6 @@ import numpy as np
 from amrmg.equations.system import System
 from amrmg.equations.term import Term
 from amrmg.errors import InputError
-from amrmg.fields.activity import Mask, clear_inactive, fill_inactive
-from amrmg.fields.reductions import is_uniform, largest_magnitude, worst_place
-from amrmg.fields.states import State, assign, copy_of
-from amrmg.fields.storage import Storage
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.composite import CompositeOperator
 from amrmg.operators.fourth_order.point_values import UnsuitedError
@@ -27,6 +23,10 @@ from amrmg.operators.holes.finding import Couplings, Holes, beside_faces, find_h
 from amrmg.operators.linearisation import Reactions
 from amrmg.operators.system_level import SystemLevel
 from amrmg.parallel.warning_log import WarningLog
+from amrmg.spaces.activity import Mask, clear_inactive, fill_inactive
+from amrmg.spaces.reductions import is_uniform, largest_magnitude, worst_place
+from amrmg.spaces.states import State, assign, copy_of
+from amrmg.spaces.storage import Storage
 
 _TRIAL_SIZES = (1.0, -1.0, 1e-3, 10.0, 300.0, -300.0, 2e3, 1e6)
 # Irrational steps along the axes and between unknowns, so that no difference of trial values vanishes.

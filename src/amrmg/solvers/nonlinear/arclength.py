@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amrmg.fields.reductions import domain_volume, sums
-from amrmg.fields.states import State, assign
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.operators.system_level import average_down
 from amrmg.solvers.iteration import Target
 from amrmg.solvers.nonlinear.engine import SystemEngine
+from amrmg.spaces.reductions import domain_volume, sums
+from amrmg.spaces.states import State, assign
 
 _MOST_ITERATIONS = 8
 _MOST_CYCLES = 40

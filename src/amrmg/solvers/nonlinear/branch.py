@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from amrmg.errors import ConvergenceError
-from amrmg.fields.states import assign, copy_of
 from amrmg.io.checkpoint import Checkpoint
 from amrmg.operators.composite import field_arrays
 from amrmg.options import Continuation
@@ -20,6 +19,7 @@ from amrmg.solvers.nonlinear.coarse_copy import CoarseCopy
 from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.result import Result
 from amrmg.solvers.stopping import StoppingRule
+from amrmg.spaces.states import assign, copy_of
 
 Report = Callable[[dict[str, Any]], None]
 

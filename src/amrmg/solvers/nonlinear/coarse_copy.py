@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import replace
 
 from amrmg.equations.system import System
-from amrmg.fields.faces import FaceField, components, face_key
+from amrmg.fields.faces import FaceField, face_arrays, face_key
 from amrmg.fields.field import Field, copy_level, wrap
-from amrmg.fields.states import State, assign
-from amrmg.fields.storage import storage_of
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import vector
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import from_regions
 from amrmg.parallel.compilation import load_kernels
 from amrmg.solvers.nonlinear.engine import SystemEngine
+from amrmg.spaces.states import State, assign
+from amrmg.spaces.storage import storage_of
+from amrmg.spaces.transfer import Transfer
 
 _HALVINGS = 2
 _FEWEST_CELLS = 16
@@ -53,7 +53,7 @@ class CoarseCopy:
         if isinstance(field, Field):
             return wrap(self.mesh, storage, [self._restricted(given[name])])
         faces, plain = FaceField(self.mesh), storage_of(self.mesh)
-        for axis, (array,) in enumerate(components(faces, plain)):
+        for axis, (array,) in enumerate(face_arrays(faces, plain)):
             values = self._restricted(given[face_key(name, axis)], axis)
             copy_level(storage.layouts[0], values, plain.layouts[0], array, axis)
         return faces

@@ -14,9 +14,6 @@ from amrmg.equations.terms import Term, Terms
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, copy_values, wrap
-from amrmg.fields.reductions import worst_place
-from amrmg.fields.states import State, assign, copy_of, difference, largest_sums
-from amrmg.fields.storage import storage_of
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
@@ -43,6 +40,9 @@ from amrmg.solvers.record import Monitor, Record
 from amrmg.solvers.result import Result
 from amrmg.solvers.singular import subtract_mean
 from amrmg.solvers.stopping import StoppingRule
+from amrmg.spaces.reductions import worst_place
+from amrmg.spaces.states import State, assign, copy_of, difference, largest_sums
+from amrmg.spaces.storage import storage_of
 
 _NOWHERE = 0.9  # of the first residual
 _NAMES = {

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-from amrmg.fields.states import assign, copy_of, difference
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.system_level import average_down
 from amrmg.solvers.iteration import Cycling
@@ -15,6 +14,7 @@ from amrmg.solvers.nonlinear.fas_level import FasLevel, FasLevels
 from amrmg.solvers.nonlinear.newton import Newton
 from amrmg.solvers.record import Change, has_stalled
 from amrmg.solvers.stopping import StoppingRule
+from amrmg.spaces.states import assign, copy_of, difference
 
 _MOST_RISE = 10.0
 _RESCUE_REDUCTION = 0.01

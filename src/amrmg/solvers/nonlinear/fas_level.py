@@ -13,7 +13,6 @@ from itertools import pairwise
 import numpy as np
 
 from amrmg.fields.faces import face_axis_of
-from amrmg.fields.reductions import largest_magnitudes, sums
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.kernels.sweeps import PROLONG
@@ -22,6 +21,7 @@ from amrmg.operators.level import LevelOperator
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
 from amrmg.operators.system_level import SystemLevel, average_down, close_levels, system_residual
 from amrmg.solvers.nonlinear.jacobian import Jacobian
+from amrmg.spaces.reductions import largest_magnitudes, sums
 
 _DIRECT_STEPS = 20
 _DIRECT_REDUCTION = 1e-3

@@ -7,13 +7,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from amrmg.fields.activity import Mask
-from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.solvers.nonlinear.jacobian import Jacobian
 from amrmg.solvers.offsets import Extremes, extremes_of_each, wall_offset
 from amrmg.solvers.record import Change
 from amrmg.solvers.stopping import Gauge, Yardstick
+from amrmg.spaces.activity import Mask
+from amrmg.spaces.states import State, assign, copy_of
 
 _HASH = np.uint64(0x9E3779B97F4A7C15)
 

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from amrmg.fields.reductions import largest_magnitude, largest_magnitudes, widen
-from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.coupling import subtract_coupled
 from amrmg.multigrid.method import Method
@@ -28,6 +26,8 @@ from amrmg.solvers.linear_cycles import scale_for
 from amrmg.solvers.offsets import extremes_of_each
 from amrmg.solvers.record import Change
 from amrmg.solvers.stopping import EPSILON
+from amrmg.spaces.reductions import largest_magnitude, largest_magnitudes, widen
+from amrmg.spaces.states import State, assign, copy_of
 
 # The relative step of a directional difference, and the relative correction at which its rounding takes over.
 _DIFFERENCE_STEP = 1e-7

@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from amrmg.fields.states import State, assign, copy_of
 from amrmg.kernels.compiled import Doubles
 from amrmg.solvers.iteration import Iteration, Target
 from amrmg.solvers.nonlinear.jacobian import Jacobian
 from amrmg.solvers.record import Change
 from amrmg.solvers.stopping import NEGLIGIBLE_STEP, StoppingRule
+from amrmg.spaces.states import State, assign, copy_of
 
 _FIRST_FORCING = 1e-2
 _MOST_CYCLES_PER_STEP = 30

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from amrmg.geometry.side import Side
 
 
 @dataclass(frozen=True)
@@ -30,3 +33,13 @@ class Robin:
 
 
 Condition = Dirichlet | Neumann | Robin
+
+
+def side_keys(axes: Sequence[str]) -> list[str]:
+    """The names under which conditions are given."""
+    return ["all", *axes, *(f"{axis}_{end}" for axis in axes for end in ("lower", "upper"))]
+
+
+def keys_of(side: Side, axes: Sequence[str]) -> tuple[str, str, str]:
+    """Those that can give this side its condition: its own name, and then the more general ones."""
+    return f"{axes[side.axis]}_{'upper' if side.upper else 'lower'}", axes[side.axis], "all"

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amrmg.fields.level_storage import LevelStorage
 from amrmg.kernels.combining import TERMS, largest_combination, write_combination
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
+from amrmg.spaces.level_storage import LevelStorage
 
 # [unknown][level]
 State = Sequence[Sequence[Doubles]]

@@ -12,15 +12,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.floating import FloatingRegions, Labels
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.reductions import domain_volume, integral, is_uniform
-from amrmg.fields.storage import Storage
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import COVERED, ON_LEVEL, ORIGIN, OWN, SHADED, STRIDE, UNCOVERED
+from amrmg.spaces.floating import FloatingRegions, Labels
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.reductions import domain_volume, integral, is_uniform
+from amrmg.spaces.storage import Storage
+from amrmg.spaces.transfer import Transfer
 
 Mask = NDArray[np.bool_]
 

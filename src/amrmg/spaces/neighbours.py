@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.level_storage import LevelStorage
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import OWN, STRIDE
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.level_storage import LevelStorage
 
 
 class Neighbours:

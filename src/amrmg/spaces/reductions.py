@@ -7,14 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amrmg.fields.chunks import box_chunks
-from amrmg.fields.layout import Layout
-from amrmg.fields.level_storage import LevelStorage
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.simd import LANES
 from amrmg.kernels.surveys import widen_range
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.kernels.vectors import weighted_sum
+from amrmg.spaces.chunks import box_chunks
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.level_storage import LevelStorage
 
 Arrays = Sequence[Doubles]
 Pair = tuple[Arrays, Arrays | None]  # None stands for ones

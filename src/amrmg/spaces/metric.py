@@ -6,10 +6,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.simd import pad
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
 
 
 class Metric:

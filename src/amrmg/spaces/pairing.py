@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Boxes, Indices, Vector, extents, grow, intersect, nonempty
 from amrmg.geometry.search import periodic_overlaps
 from amrmg.kernels.compiled import Table
 from amrmg.kernels.tables import ADDS, COUNT, ORIGIN, REGION_COLUMNS, SOURCE, START, STRIDE, TARGET
 from amrmg.parallel.copy_plan import CopyPlan
+from amrmg.spaces.layout import Layout
 
 # Maps n boxes to the parts of each that a copy involves, with shape (n, parts, 2, 3).
 Parts = Callable[[Boxes], Boxes]

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.chunks import box_chunks
-from amrmg.fields.grid import Grid
-from amrmg.fields.layout import Layout
-from amrmg.fields.level_storage import LevelStorage
 from amrmg.geometry.boxes import Boxes, Vector
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
+from amrmg.spaces.chunks import box_chunks
+from amrmg.spaces.grid import Grid
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.level_storage import LevelStorage
 
 
 def corners(grid: Grid) -> list[Vector]:

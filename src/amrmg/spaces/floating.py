@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.reductions import worst_place
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import UNCOVERED
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.reductions import worst_place
 
 Labels = Sequence[NDArray[np.int32]]
 

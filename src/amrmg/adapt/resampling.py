@@ -14,17 +14,17 @@ import numpy as np
 
 from amrmg.equations.terms import Terms
 from amrmg.errors import InputError
-from amrmg.fields.chunks import box_chunks
-from amrmg.fields.faces import FaceField, average_faces_down, components
+from amrmg.fields.faces import FaceField, average_faces_down, face_arrays
 from amrmg.fields.field import Field, contents
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import Pairing, grown, interior, with_last_face
-from amrmg.fields.storage import storage_of
 from amrmg.geometry.boxes import coarsen
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.spaces.chunks import box_chunks
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.pairing import Pairing, grown, interior, with_last_face
+from amrmg.spaces.storage import storage_of
 
 
 def resample_fields(system: Sequence[Terms], mesh: Hierarchy) -> None:
@@ -57,9 +57,9 @@ def _cells_on(field: Field, mesh: Hierarchy) -> Field:
 
 def _faces_on(field: FaceField, mesh: Hierarchy, diffuses: bool) -> FaceField:
     old, new, result = storage_of(field.mesh), storage_of(mesh), FaceField(mesh)
-    sources = [[pad(array) for array in arrays] for arrays in components(field, old)]
+    sources = [[pad(array) for array in arrays] for arrays in face_arrays(field, old)]
     average_faces_down(old, sources)
-    for axis, outs in enumerate(components(result, new)):
+    for axis, outs in enumerate(face_arrays(result, new)):
         for target, out, source, values in _pairs(new.layouts, outs, old.layouts, sources[axis]):
             _spread(source, values, target, out, axis, diffuses)
     return result

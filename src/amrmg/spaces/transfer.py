@@ -6,13 +6,11 @@ Kernels work between a block and its footprint; copy plans connect the footprint
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import Pairing, grown, interior, with_last_face
 from amrmg.geometry.boxes import Indices, Vector, coarsen
 from amrmg.kernels import transfers
 from amrmg.kernels.compiled import Doubles
@@ -20,33 +18,57 @@ from amrmg.kernels.simd import LANES, pad, padded
 from amrmg.kernels.tables import EXTENT
 from amrmg.parallel.copy_plan import CopyPlan
 from amrmg.parallel.program import perform
+from amrmg.spaces.grid import Floats, Grid
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.pairing import Pairing, grown, interior, with_last_face
 
 FOOTPRINT_GHOSTS = 2
 _REACHES = {axis: (np.arange(3) == axis).astype(np.int64) for axis in (None, 0, 1, 2)}
 
 
+def _shares(fine: Grid, coarse: Grid, ratio: Vector, axis: int, index: Indices) -> Floats:
+    """The part of the parent's measure along this axis that each fine cell has."""
+    if fine.has_equal_cells(axis) and coarse.has_equal_cells(axis):
+        return np.full(index.shape, 1 / ratio[axis])
+    return fine.measures(axis, index)[2] / coarse.measures(axis, index // ratio[axis])[2]
+
+
+def _offsets(fine: Grid, coarse: Grid, ratio: Vector, axis: int, index: Indices) -> Floats:
+    """From the parent's centre to each fine cell's, in coarse spacings."""
+    fine_centre = (index % ratio[axis] + fine.fractions(axis, index) / 2) / ratio[axis]
+    return np.asarray(fine_centre - coarse.fractions(axis, index // ratio[axis]) / 2)
+
+
+def centroid_offsets(fine: Grid, coarse: Grid, ratio: Vector, axis: int, index: Indices) -> Floats:
+    """From the centroid of each fine cell's family. A slope times these adds nothing to the parent's integral."""
+    grids = fine, coarse, ratio, axis
+    if fine.has_equal_cells(axis) and coarse.has_equal_cells(axis):
+        return _offsets(*grids, index)
+    siblings = (index - index % ratio[axis])[:, None] + np.arange(ratio[axis])
+    return np.asarray(_offsets(*grids, index) - (_shares(*grids, siblings) * _offsets(*grids, siblings)).sum(axis=1))
+
+
 class Transfer:
     def __init__(self, fine: Layout, coarse: Layout, ratio: Vector) -> None:
         self.fine, self.coarse, self.ratio = fine, coarse, np.array(ratio)
+        grids = fine.grid, coarse.grid, self.ratio
+        self.shares_along, self.offsets = partial(_shares, *grids), partial(_offsets, *grids)
+        self.centroid_offsets = partial(centroid_offsets, *grids)
         self.footprint = Layout(fine.comm, coarse.grid, coarsen(fine.boxes, ratio), fine.owners, FOOTPRINT_GHOSTS)
         self.pairing = Pairing(self.footprint, coarse)
         self.to_coarse = self.pairing.plan(interior, to_far=True)
-        self.from_coarse = self.pairing.plan(grown(self.footprint.ghosts))
         self.shares = fine.per_slot(self.shares_along)
         self.scratch = self.footprint.zeros()
+        self._scratches = [self.scratch]
         self._face_plans: dict[int, CopyPlan] = {}
 
-    def shares_along(self, axis: int, index: Indices) -> Floats:
-        """The part of the parent's measure along this axis that each fine cell has."""
-        if self.fine.grid.has_equal_cells(axis) and self.coarse.grid.has_equal_cells(axis):
-            return np.full(index.shape, 1 / self.ratio[axis])
-        return self.fine.grid.measures(axis, index)[2] / self.coarse.grid.measures(axis, index // self.ratio[axis])[2]
+    @cached_property
+    def from_coarse(self) -> CopyPlan:
+        return self.pairing.plan(grown(self.footprint.ghosts))
 
-    def offsets(self, axis: int, index: Indices) -> Floats:
-        """From the parent's centre to each fine cell's, in coarse spacings."""
-        ratio = self.ratio[axis]
-        fine_centre = (index % ratio + self.fine.grid.fractions(axis, index) / 2) / ratio
-        return np.asarray(fine_centre - self.coarse.grid.fractions(axis, index // ratio) / 2)
+    def scratches(self, count: int) -> list[Doubles]:
+        self._scratches += [self.footprint.zeros() for _ in range(count - len(self._scratches))]
+        return self._scratches[:count]
 
     @cached_property
     def pulls(self) -> tuple[Doubles, Indices]:
@@ -73,6 +95,13 @@ class Transfer:
         tables = self.fine.blocks, self.footprint.blocks, self.ratio, _REACHES[face_axis]
         perform(transfers.average, *tables, self.shares, fine, self.scratch)
         (self.to_coarse if face_axis is None else self.face_plan(face_axis)).run(self.scratch, coarse)
+
+    def restrict_each(self, fine: Sequence[Doubles], coarse: Sequence[Doubles], face_axis: int | None = None) -> None:
+        """Several arrays, in the same messages."""
+        tables = self.fine.blocks, self.footprint.blocks, self.ratio, _REACHES[face_axis], self.shares
+        for array, scratch in zip(fine, scratches := self.scratches(len(fine)), strict=True):
+            transfers.average(*tables, array, scratch)
+        (self.to_coarse if face_axis is None else self.face_plan(face_axis)).run_each(scratches, coarse)
 
     def interpolate(self, coarse: Doubles, fine: Doubles) -> None:
         """Replace the fine cells by cubic interpolation, quadratic in the coarse cells along a wall."""

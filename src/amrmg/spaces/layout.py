@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from amrmg.fields.grid import Floats, Grid
 from amrmg.geometry.boxes import Boxes, Indices, count_off, extents, volumes
 from amrmg.kernels.compiled import Table
 from amrmg.kernels.simd import LANES, pad, padded
@@ -31,6 +30,7 @@ from amrmg.kernels.tables import (
     TILE_COLUMNS,
 )
 from amrmg.parallel.communicator import Communicator
+from amrmg.spaces.grid import Floats, Grid
 
 _ALIGNED_FROM = 3 * LANES  # shorter rows would waste too much memory on padding
 _CACHE_LINE_CELLS = 8  # in float64; aligning float32 rows too would cost a twentieth more memory
@@ -122,6 +122,17 @@ class Layout:
         return np.ndarray(
             (k_stop - k, j_stop - j, i_stop - i), array.dtype, array.data, first * size, (sz * size, sy * size, size)
         )
+
+    def window(self, array: NDArray[Any], block: int, box: NDArray[np.int64], components: int | None) -> NDArray[Any]:
+        """As users see the cells of `box`: indexed [i, j, k] by the problem's axes, and then by any components."""
+        row, (first, stop), dimension = self.blocks[block].tolist(), box.tolist(), self.grid.dimension
+        steps = row[STRIDE : STRIDE + dimension]
+        start = row[ORIGIN] + sum((first[axis] - row[START + axis]) * step for axis, step in enumerate(steps))
+        shape = [stop[axis] - first[axis] for axis in range(dimension)]
+        if components is not None:
+            shape, steps = [*shape, components], [*steps, self.size]
+        size = array.itemsize
+        return np.ndarray(shape, array.dtype, array.data, start * size, [step * size for step in steps])
 
     @cached_property
     def slots(self) -> list[tuple[Indices, Indices]]:

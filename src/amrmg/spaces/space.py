@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from amrmg.fields.layout import Layout
-from amrmg.fields.metric import Metric
-from amrmg.fields.pairing import Pairing, grown, side_slabs
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.boxes import Vector
 from amrmg.parallel.copy_plan import CopyPlan
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.metric import Metric
+from amrmg.spaces.pairing import Pairing, grown, side_slabs
+from amrmg.spaces.transfer import Transfer
 
 Derived = TypeVar("Derived")
 

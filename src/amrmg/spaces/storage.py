@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from amrmg.fields.grid import Grid
-from amrmg.fields.layout import Layout
-from amrmg.fields.level_storage import LevelStorage
-from amrmg.fields.space import Space
-from amrmg.fields.transfer import Transfer
 from amrmg.geometry.algebra import merge
 from amrmg.geometry.boxes import Boxes, Indices, coarsen, no_boxes
-from amrmg.kernels.compiled import Reals
+from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.parallel.communicator import Communicator
+from amrmg.spaces.grid import Grid
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.level_storage import LevelStorage
+from amrmg.spaces.space import Derived, Space
+from amrmg.spaces.transfer import Transfer
+
+Components = Sequence[Sequence[Doubles]]  # [level][component]
 
 _MOST_LEFT_CELLS = 1 << 18  # on a rank; more would hold memory, and the time that they save hardly counts
 
@@ -36,6 +39,22 @@ def _take_left_base(comm: Communicator, grid: Grid, blocks: Boxes, owners: Indic
     return space if np.array_equal(space.layout.boxes, blocks) and np.array_equal(space.layout.owners, owners) else None
 
 
+_BLOCKS: WeakKeyDictionary[Hierarchy, list[tuple[Grid, Boxes, Indices, Indices]]] = WeakKeyDictionary()
+
+
+def _blocks_of(mesh: Hierarchy) -> list[tuple[Grid, Boxes, Indices, Indices]]:
+    """Each level's grid and what `merge` makes of its patches, for any width of ghosts."""
+    if mesh not in _BLOCKS:
+        _BLOCKS[mesh] = [
+            (
+                Grid(mesh.domain, np.array(level.shape), np.array(level.spacing), np.ones(3)),
+                *merge(level.boxes, level.owners),
+            )
+            for level in mesh.levels
+        ]
+    return _BLOCKS[mesh]
+
+
 class Storage:
     first = 0  # the level of the first layout
     below: Transfer | None = None  # leads from there to the level under it
@@ -47,9 +66,8 @@ class Storage:
         self.layouts: list[Layout] = []
         self.block_of_patch = []
         self.spaces = dict(kept)  # by level, as far as they have been needed
-        for level in mesh.levels:
-            blocks, owners, block_of_patch = merge(level.boxes, level.owners)
-            grid = Grid(mesh.domain, np.array(level.shape), np.array(level.spacing), np.ones(3))
+        self._derived: dict[Hashable, Any] = {}
+        for level, (grid, blocks, owners, block_of_patch) in zip(mesh.levels, _blocks_of(mesh), strict=True):
             if (
                 level.index == 0
                 and 0 not in kept
@@ -62,10 +80,16 @@ class Storage:
         self.leaving_base = weakref.finalize(self, _leave_base, self.comm, ghosts, self.spaces)
         self.leaving_base.atexit = False
 
-    def _space(self, number: int) -> Space:
+    def space(self, number: int) -> Space:
         if self.first + number not in self.spaces:
             self.spaces[self.first + number] = Space(self.layouts[number])
         return self.spaces[self.first + number]
+
+    def derived(self, key: Hashable, build: Callable[[], Derived]) -> Derived:
+        """As `Space.derived`, for what depends on several levels."""
+        if key not in self._derived:
+            self._derived[key] = build()
+        return self._derived[key]
 
     @property
     def whole(self) -> Storage:
@@ -78,7 +102,7 @@ class Storage:
             coarsen(layout.boxes, ratio) for layout, ratio in zip(self.layouts[1:], self.ratios[1:], strict=True)
         ]
         return [
-            LevelStorage(self._space(number), boxes, self.ratios[-1])
+            LevelStorage(self.space(number), boxes, self.ratios[-1])
             for number, boxes in enumerate([*covered, no_boxes()])
         ]
 
@@ -86,9 +110,14 @@ class Storage:
     def transfers(self) -> list[Transfer]:
         """Number n joins level n + 1 to level n."""
         return [
-            self._space(number).transfer_to(self.layouts[number - 1], self.ratios[number])
+            self.space(number).transfer_to(self.layouts[number - 1], self.ratios[number])
             for number in range(1, len(self.layouts))
         ]
+
+    def average_down_each(self, arrays: Components, first: int = 0, face_axis: int | None = None) -> None:
+        """As `average_down`, for all components, and no further than onto level `first`."""
+        for number in reversed(range(first, len(self.transfers))):
+            self.transfers[number].restrict_each(arrays[number + 1], arrays[number], face_axis)
 
     def average_down(self, arrays: Sequence[Reals], face_axis: int | None = None) -> None:
         """Give covered cells, or covered faces across an axis, the means of the finer ones."""
@@ -118,6 +147,11 @@ def storage_of(mesh: Hierarchy, ghosts: int = 1) -> Storage:
     if ghosts not in by_ghosts:
         by_ghosts[ghosts] = Storage(mesh, ghosts, _KEPT.get(mesh, {}).pop(ghosts, {}))
     return by_ghosts[ghosts]
+
+
+def widest_ghosts(mesh: Hierarchy) -> int:
+    """Of all fields that this rank has made on the mesh."""
+    return max(_KNOWN.get(mesh, ()), default=1)
 
 
 def keep_spaces(old: Hierarchy, new: Hierarchy) -> None:

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.layout import Layout
-from amrmg.fields.pairing import regions_in
-from amrmg.fields.space import Space
 from amrmg.geometry.boxes import Boxes, Vector, grow, intersect
 from amrmg.geometry.search import periodic_overlaps
 from amrmg.kernels.compiled import Bytes, Doubles
 from amrmg.kernels.regions import flag_regions
 from amrmg.kernels.tables import COVERED, SHADED, SHARED, UNCOVERED
+from amrmg.spaces.layout import Layout
+from amrmg.spaces.pairing import regions_in
+from amrmg.spaces.space import Space
 
 KEEP_ALL = 255
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.fields.grid import Floats
-from amrmg.fields.layout import Layout
 from amrmg.geometry.boxes import Indices, list_cells
 from amrmg.kernels.tables import STRIDE
+from amrmg.spaces.grid import Floats
+from amrmg.spaces.layout import Layout
 
 # How far to either side of a face, in cell widths, a term that may jump is evaluated.
 _NUDGE = 1e-5
