@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import amrmg
@@ -11,11 +12,50 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def snippets(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def executed(code, **names):
+    exec(code, names)
+    return names
+
+
 @pytest.mark.parametrize(("page", "picture"), [("README.md", "heat.png"), ("docs/tutorial.md", "spot.png")])
 def test_scripts_run(page, picture, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)), {})
+    executed("\n".join(snippets(page)))
     assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_own_scheme_conserves_and_restarts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first, second = (executed("\n".join(snippets("docs/own-scheme.md"))) for _ in range(2))
+    assert abs(first["change"]) < 1e-14
+    assert len(first["run"].mesh.levels) == 3
+    assert 0 < second["saved"].metadata["steps"] < second["run"].steps == first["run"].steps
+    assert np.array_equal(first["run"].state.to_vector(), second["run"].state.to_vector())
+
+
+def test_the_snippets_on_fields():
+    walls, regrid, driver = snippets("docs/fields.md")
+    mesh = amrmg.Hierarchy((0, 0), (1, 1), (16, 16))
+    gas = amrmg.Field(mesh, components=4).assign([1, 2, 3, 4])
+    executed(walls, state=gas, np=np)
+    assert gas.padded(mesh.levels[0].patches[0])[1, 0].tolist() == [1, 2, -3, 4]
+
+    def upwind(block, u, out):
+        out[0][...], out[1][...] = u[:-1, 1:-1], u[1:-1, :-1]
+
+    mesh = amrmg.Hierarchy((0, 0), (1, 1), (16, 16), periodic=True)
+    state = amrmg.Field(mesh)
+    state[mesh.levels[0].patches[0]][4:8, 4:8] = 1
+    moved = executed(regrid, mesh=mesh, tags=state, state=state, fluxes=amrmg.FaceField(mesh))
+    for _ in range(6):  # until the square has left its patch
+        executed(driver, **moved, amrmg=amrmg, boundary=None, find_fluxes=upwind, t=0, dt=0.03)
+    assert len(moved["finer"].levels) == 2
+    assert moved["state"].max() < 1
+    assert moved["state"].integral() == pytest.approx(1 / 16, rel=1e-14)
 
 
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,27 +30,23 @@ from amrmg.fields.checks import (
     require_scalar,
 )
 from amrmg.fields.host_arrays import copy_host_arrays
-from amrmg.fields.views import block_views, patch_view, stored_boxes
+from amrmg.fields.level_copies import copy_level
+from amrmg.fields.vectors import gather_uncovered, scatter_uncovered
+from amrmg.fields.views import block_views, patch_view
 from amrmg.geometry.domain import refuse_nodes
-from amrmg.kernels.compiled import Doubles, Table
-from amrmg.kernels.regions import copy_regions
+from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
-from amrmg.kernels.tables import SOURCE, UNCOVERED
+from amrmg.kernels.tables import UNCOVERED
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.level import Level
 from amrmg.mesh.patch import Patch
 from amrmg.parallel.compilation import load_kernels
 from amrmg.pictures import drawing
 from amrmg.pictures.section import Piece, Section, in_cells
-from amrmg.spaces.activity import INACTIVE, NO_REGION, ActiveStorage, has_inactive, with_activity_of
-from amrmg.spaces.layout import Layout
+from amrmg.spaces.activity import INACTIVE, has_inactive, with_activity_of
 from amrmg.spaces.nodes import cell_means, touched_nodes, uncovered_extreme
-from amrmg.spaces.pairing import locate, regions_in
 from amrmg.spaces.reductions import sums
 from amrmg.spaces.storage import Components, Storage, storage_of
-
-# For copies into a layout, by the ghosts of the other and the axis of the faces.
-_REGIONS: WeakKeyDictionary[Layout, dict[tuple[int, int | None], Table]] = WeakKeyDictionary()
 
 
 class Field(Arithmetic):
@@ -311,23 +306,6 @@ def gather_section(field: Field, at: Mapping[str, float] | None) -> tuple[Sectio
     return section, [piece for pieces in mesh.comm.gather(own) for piece in pieces]
 
 
-def gather_uncovered(storage: Storage, arrays: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
-    parts = [array[level.flags == UNCOVERED] for level, array in zip(storage.whole.levels, arrays, strict=True)]
-    return np.concatenate(parts, dtype=np.float64)
-
-
-def scatter_uncovered(storage: Storage, vector: Any, arrays: Sequence[Doubles]) -> None:
-    masks = [level.flags == UNCOVERED for level in storage.whole.levels]
-    ends, values = np.cumsum([np.count_nonzero(mask) for mask in masks]), np.asarray(vector)
-    if values.shape != (ends[-1],) or values.dtype.kind not in "fiu":
-        raise InputError(
-            f"the vector must hold one real number per uncovered cell, shape ({ends[-1]},), "
-            f"not {values.dtype} values of shape {values.shape}"
-        )
-    for mask, array, part in zip(masks, arrays, np.split(values, ends[:-1]), strict=True):
-        array[mask] = part
-
-
 def wrap(
     mesh: Hierarchy,
     storage: Storage,
@@ -346,15 +324,6 @@ def wrap(
 def uncovered_cells(field: Field, patch: Patch) -> NDArray[np.bool_]:
     flags = patch_view(field.mesh, field._storage, [level.flags for level in field._storage.whole.levels], patch)
     return np.asarray(flags[tuple(map(slice, patch.box.shape))] == UNCOVERED)
-
-
-def shown_cells(fields: Iterable[Field], patch: Patch) -> NDArray[np.bool_]:
-    """The uncovered cells in which any of these fields is active."""
-    fields = list(fields)
-    shown = uncovered_cells(fields[0], patch)
-    if all(has_inactive(field._storage) for field in fields):
-        shown &= np.any([field.active(patch) for field in fields], axis=0)
-    return shown
 
 
 def contents(field: Field) -> tuple[Storage, list[Doubles]]:
@@ -376,38 +345,9 @@ def make_all_active(field: Field) -> None:
     field._storage = field._storage.whole
 
 
-def activity_mask(field: Field) -> Field | None:
-    """1 in the active cells and 0 in the others; None if all are active."""
-    if not has_inactive(field._storage):
-        return None
-    return wrap(field.mesh, field._storage.whole, [pad(level.flags & INACTIVE == 0) for level in field._storage.levels])
-
-
-def make_inactive(field: Field, mask: Field) -> None:
-    """The reverse of `activity_mask`, for a mask with the field's ghosts. Collective."""
-    whole = field._storage.whole
-    labels = [
-        np.where((level.flags == UNCOVERED) & (array == 0), NO_REGION, 0).astype(np.int32)
-        for level, array in zip(whole.levels, mask._arrays, strict=True)
-    ]
-    field._storage = ActiveStorage(whole, labels, 0)
-
-
 def take_activity(target: Field, source: Field) -> None:
     """Make the same cells inactive as in a field of the same mesh. Collective."""
     target._storage = with_activity_of(source._storage, target._storage)
-
-
-def copy_level(theirs: Layout, source: Doubles, ours: Layout, target: Doubles, face_axis: int | None = None) -> None:
-    """Copy cells or faces between two layouts of the same blocks."""
-    if source is target:
-        return
-    known, key = _REGIONS.setdefault(ours, {}), (int(theirs.ghosts[0]), face_axis)
-    if key not in known:
-        blocks, boxes = np.arange(len(ours.mine)), stored_boxes(ours.own_boxes, ours.grid, face_axis)
-        known[key] = regions_in(ours, blocks, boxes)
-        locate(known[key], SOURCE, theirs, blocks, boxes[:, 0])
-    copy_regions(known[key], source, target)
 
 
 def copy_values(field: Field, storage: Storage, arrays: list[Doubles]) -> None:

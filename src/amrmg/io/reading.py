@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from amrmg.errors import InputError
 from amrmg.fields.faces import FaceField
-from amrmg.fields.field import Field, make_inactive
+from amrmg.fields.field import Field
+from amrmg.fields.masks import make_inactive
 from amrmg.geometry.boxes import Boxes, intersect, vector
 from amrmg.geometry.search import overlaps
 from amrmg.io.checksums import checksum, header_checksum

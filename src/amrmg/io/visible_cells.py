@@ -104,7 +104,7 @@ class VisibleCells:
 
     def _visible(self, patch: Patch) -> NDArray[np.bool_]:
         """Indexed with x last, which is the order in the file."""
-        from amrmg.fields.field import shown_cells  # loads Numba, which the command line puts off
+        from amrmg.fields.masks import shown_cells  # loads Numba, which the command line puts off
 
         return shown_cells(self._fields.values(), patch).T
 

@@ -66,7 +66,7 @@ def write_vtkhdf(
     On failure every rank raises InputError, and an earlier file at `path` is left as it was.
     """
     from amrmg.fields.faces import with_shared_faces_alike  # loads Numba, which the command line puts off
-    from amrmg.fields.field import activity_mask
+    from amrmg.fields.masks import activity_mask
 
     mesh = _common_mesh({**fields, **faces})
     with mesh.comm.together():
@@ -221,7 +221,7 @@ def _reserve(file: Any, place: str, dtype: np.dtype[Any], shape: tuple[int, ...]
 
 
 def _local_pieces(mesh: Hierarchy, stored: Mapping[str, Mapping[str, Field]], offsets: _Offsets) -> Iterator[Piece]:
-    from amrmg.fields.field import shown_cells
+    from amrmg.fields.masks import shown_cells
 
     centering = mesh.domain.centering
     for level in mesh.levels:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from amrmg.fields.faces import FaceField, face_arrays
-from amrmg.fields.field import copy_level
+from amrmg.fields.level_copies import copy_level
 from amrmg.kernels.faces import diffusive_fluxes
 from amrmg.operators.composite import CompositeOperator
 from amrmg.parallel.compilation import load_kernels

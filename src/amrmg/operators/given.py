@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from amrmg.fields.faces import FaceField, average_faces_down, face_arrays, face_key
-from amrmg.fields.field import Field, contents, copy_level, copy_values
+from amrmg.fields.field import Field, contents, copy_values
+from amrmg.fields.level_copies import copy_level
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.level import LevelOperator
 from amrmg.spaces.storage import Storage, storage_of

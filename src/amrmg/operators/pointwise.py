@@ -12,7 +12,7 @@ import numpy as np
 from amrmg.equations.term import Term
 from amrmg.expressions import evaluate_all
 from amrmg.fields.faces import face_key
-from amrmg.fields.field import copy_level
+from amrmg.fields.level_copies import copy_level
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.faces import harmonic_faces

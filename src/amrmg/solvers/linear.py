@@ -14,7 +14,8 @@ from amrmg.equations.terms import Term, Terms
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.expressions import Expression
 from amrmg.fields.faces import FaceField
-from amrmg.fields.field import Field, contents, copy_level, copy_values, wrap
+from amrmg.fields.field import Field, contents, copy_values, wrap
+from amrmg.fields.level_copies import copy_level
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
 from amrmg.multigrid.method import Method

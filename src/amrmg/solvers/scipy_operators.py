@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from amrmg.errors import InputError
-from amrmg.fields.field import Field, gather_uncovered, scatter_uncovered
+from amrmg.fields.field import Field
+from amrmg.fields.vectors import gather_uncovered, scatter_uncovered
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.parallel.profile import Profile
 from amrmg.solvers.linear import LinearEngine

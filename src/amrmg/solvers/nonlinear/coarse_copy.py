@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from amrmg.equations.system import System
 from amrmg.fields.faces import FaceField, face_arrays, face_key
-from amrmg.fields.field import Field, copy_level, wrap
+from amrmg.fields.field import Field, wrap
+from amrmg.fields.level_copies import copy_level
 from amrmg.geometry.boxes import vector
 from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import from_regions
