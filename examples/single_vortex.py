@@ -106,6 +106,12 @@ def time_step(t, cells):
     return min(dt / max(strength, 1 / 3), END - t)
 
 
+def mean_error(u):
+    start = amrmg.Field(u.mesh)
+    amrmg.for_each_block(blob, start, ghosts=0)
+    return abs(u - start).integral() / amrmg.Field(u.mesh).assign(1).integral()
+
+
 def simulate(dimension=2, cells=64, output=None):
     shape = (cells, cells, cells // 8)[:dimension]
     mesh = amrmg.Hierarchy([0] * dimension, (1, 1, 0.125)[:dimension], shape, periodic=True)
@@ -115,10 +121,7 @@ def simulate(dimension=2, cells=64, output=None):
         run.step(time_step(run.time, cells))
         if output and (run.steps % 10 == 0 or run.time == END):
             amrmg.save(output / f"vortex_{run.steps:04}.vtkhdf", {"u": run.state}, time=run.time)
-    start = amrmg.Field(run.mesh)
-    amrmg.for_each_block(blob, start, ghosts=0)
-    error = abs(run.state - start).integral() / 0.125 ** (dimension - 2)
-    return run, {"mass_change": run.state.integral() / mass - 1, "error_l1": error, "steps": run.steps}
+    return run, {"mass_change": run.state.integral() / mass - 1, "error_l1": mean_error(run.state), "steps": run.steps}
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Measure amrmg and print the figures as Markdown tables. Run it on an idle machine.
 
-python parallel/benchmarks/run.py [--amrex PROGRAM] [--side-by-side PROGRAM] [--quick] [SECTION...]
+python parallel/benchmarks/run.py [--amrex PROGRAM] [--side-by-side PROGRAM] [--advection 2D 3D] [--quick] [SECTION...]
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from pathlib import Path
 SECTIONS = {
     "host": ("host", "step_and_regrid"),
     "amrex": ("peers", "beside_amrex"),
+    "vortex": ("vortex", "beside_amrex"),
     "pyamg": ("peers", "beside_pyamg"),
     "sizes": ("costs", "other_sizes"),
     "memory": ("costs", "memory_and_growth"),
@@ -38,6 +39,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--amrex", metavar="PROGRAM", help="AMReX's ABecLaplacian_C test program, built with MPI")
     parser.add_argument("--side-by-side", metavar="PROGRAM", help="side_by_side.cpp, linked with AMReX and amrmg")
+    parser.add_argument("--advection", nargs=2, metavar=("2D", "3D"), help="its Advection_AmrCore, beside `inputs`")
     parser.add_argument("--pairs", type=int, default=5, metavar="N", help="runs beside AMReX for each median (5)")
     parser.add_argument("--quick", action="store_true", help="tiny problems, once each: shows only that it all runs")
     parser.add_argument("--repeats", type=int, default=2, metavar="N", help="report the best of N runs (default 2)")
@@ -50,11 +52,13 @@ def parse_arguments() -> argparse.Namespace:
     for name in ("repeats", "pairs", "ranks", "latency", "bandwidth"):
         if getattr(options, name) is not None and not getattr(options, name) > 0:
             parser.error(f"--{name} must be positive")
-    for name in ("amrex", "side_by_side"):
-        if program := getattr(options, name):
-            if not (found := shutil.which(program)):
-                parser.error(f"--{name.replace('_', '-')}: {program} is not a program")
-            setattr(options, name, str(Path(found).absolute()))
+
+    def located(flag: str, program: str) -> str:
+        return str(Path(shutil.which(program) or parser.error(f"{flag}: {program} is not a program")).absolute())
+
+    options.amrex = options.amrex and located("--amrex", options.amrex)
+    options.side_by_side = options.side_by_side and located("--side-by-side", options.side_by_side)
+    options.advection = [located("--advection", program) for program in options.advection or ()]
     if options.quick:
         options.repeats = options.pairs = 1
     return options
