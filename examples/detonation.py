@@ -4,7 +4,7 @@ The state is density, fuel density, total energy with the fuel's heat, and momen
 k*exp(-activation/T), where T = p/density. The scheme is MUSCL-Hancock with HLLC fluxes, between walls.
 It checks Sod's shock tube against the exact solution, and a detonation's speed against that of Chapman and Jouguet.
 
-    mpirun -n 2 python examples/detonation.py [--cells FILE]    # also a 2D detonation, which takes minutes
+    mpirun -n 2 python examples/detonation.py [--cells FILE]    # also a 2D detonation, which takes a minute or two
 """
 
 import argparse
@@ -103,13 +103,12 @@ class Gas:
         return crossings.max() / 2**block.level / COURANT
 
 
-def steep(block, u):
-    """Where the density changes by over 4% across two cells."""
-    density = np.log(u[..., DENSITY])
-    return sum(abs(np.gradient(density, axis=axis)) for axis in range(density.ndim))[block.inside] > 0.02
+def start(gas, mesh, primitive_at, most_change=0.02):
+    def steep(block, u):
+        """Where the density changes by too large a share from cell to cell."""
+        density = np.log(u[..., DENSITY])
+        return sum(abs(np.gradient(density, axis=axis)) for axis in range(density.ndim))[block.inside] > most_change
 
-
-def start(gas, mesh, primitive_at):
     def initial(block, u):
         u[...] = gas.conserved(np.stack(np.broadcast_arrays(*primitive_at(*block.centres())), axis=-1))
 
@@ -167,7 +166,7 @@ def cells():
         is_hot = x < 4 + y / 6
         return np.where(is_hot, 2, 1), 1.0 * ~is_hot, np.where(is_hot, 80, 1), 0, 0
 
-    run = start(EXPLOSIVE, amrmg.Hierarchy([0, 0], [160, 24], [160, 24]), slanted)
+    run = start(EXPLOSIVE, amrmg.Hierarchy([0, 0], [160, 24], [160, 24]), slanted, most_change=0.2)
     advance(EXPLOSIVE, run, 20)
     return run
 

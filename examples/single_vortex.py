@@ -1,4 +1,4 @@
-"""A blob in a vortex that stretches it into a spiral, reverses, and brings it back at t = 2.
+"""A blob in a vortex that stretches it, reverses, and brings it back at t = 2.
 
     du/dt + div(velocity u) = 0,   velocity = (-dpsi/dy, dpsi/dx),   psi = sin(pi x)^2 sin(pi y)^2 cos(pi t/2)/pi
 
