@@ -89,6 +89,12 @@ def diffusion_and_drift(block, time, dt, u, out):
         flux[...] = 0.25 * (below * below + above * above) - (above - below)
 
 
+def fromm(block, time, dt, u, out):
+    """At speed 1 along x."""
+    far, near, next_one = (beside(block, u, 0, shift) for shift in (-2, -1, 0))
+    out[0][...] = near + (1 - dt / block.spacing[0]) * (next_one - far) / 4
+
+
 def in_a_box(domain):
     """The same, with nothing through the walls."""
 

@@ -1,5 +1,7 @@
 """A user's own scheme on several ranks: the bits of one rank, and errors that reach all."""
 
+import sys
+
 import numpy as np
 import pytest
 from hierarchies import random_hierarchy_arguments
@@ -13,6 +15,7 @@ pytestmark = pytest.mark.mpi(min_size=2)
 
 WORLD = MPI.COMM_WORLD
 IS_LAST = WORLD.rank == WORLD.size - 1
+TWO_OF_A_SIZE = Refinement(1, (0, 0), (0.25, 0.25)), Refinement(1, (0.75, 0.75), (1, 1))
 
 
 @pytest.fixture
@@ -76,6 +79,11 @@ def _raise_on_last(*_):
         raise InputError("only here")
 
 
+def _fails_on_last(*given):
+    _raise_on_last()
+    diffusion_and_drift(*given)
+
+
 def _one_of(usual, on_last):
     return on_last if IS_LAST else usual
 
@@ -89,6 +97,10 @@ def _one_of(usual, on_last):
         (lambda u, other: u.mesh.regrid(u, max_level=1, costs=_one_of(u, None)), "the same call"),
         (lambda u, other: u.fill_ghosts("even", level=_one_of(0, 1)), "the same call"),
         (lambda u, other: _one_of(u.average_down, lambda: u.fill_ghosts("even"))(), "the same call"),
+        (lambda u, other: u.fill_ghosts(_one_of("even", "odd")), "the same call"),
+        (lambda u, other: u.moved_to(_one_of(*(square(32, refine=[each]) for each in TWO_OF_A_SIZE))), "the same call"),
+        (lambda u, other: FluxRegister(_one_of(u, Field(u.mesh, components=2))), "the same call"),
+        (lambda u, other: _one_of(u, Field(u.mesh, components=2)).plot("unused.png"), "2 components"),
         (lambda u, other: u.fill_ghosts(_one_of("even", "evn")), "must be Dirichlet"),
         (lambda u, other: u.fill_ghosts(lambda x, y: np.where(x > 1, np.nan, 0)), "NaN or infinite"),
         (lambda u, other: u.moved_to(_one_of(other.mesh, square(8))), "same domain"),
@@ -96,7 +108,7 @@ def _one_of(usual, on_last):
         (lambda u, other: amrmg.for_each_block(lambda *_: None, u, ghosts=_one_of(1, 2)), "2 ghosts are needed"),
         (lambda u, other: FluxRegister(u).add(FaceField(_one_of(u, other).mesh), 1, 0), "another mesh"),
         (lambda u, other: Subcycler(u, diffusion_and_drift, boundary="odd").step(_one_of(1e-3, 2e-3)), "the same call"),
-        (lambda u, other: Subcycler(u, _raise_on_last, boundary="odd").step(1e-3), "only here"),
+        (lambda u, other: Subcycler(u + 1, _fails_on_last, boundary="odd").step(1e-3), "only here"),
         (lambda u, other: amrmg.save("unused.vtkhdf", {"u": u, **_one_of({}, {"v": u})}), "the same call"),
         (lambda u, other: amrmg.save("unused.vtkhdf", {"u": u}, metadata={"a": _one_of(1, print)}), "metadata"),
     ],
@@ -106,6 +118,14 @@ def test_bad_use_on_one_rank_is_an_error_on_all(work, message):
     with pytest.raises(InputError, match=message):
         work(u, other)
     assert u.integral() == 0
+
+
+def test_an_exit_on_one_rank_is_one_on_all():
+    def leaves(*given):
+        return sys.exit("enough") if IS_LAST else diffusion_and_drift(*given)
+
+    with pytest.raises(SystemExit, match="enough"):
+        Subcycler(filled(square(), noise), leaves, boundary="even").step(1e-3)
 
 
 def test_a_flux_that_depends_on_the_block_is_refused():

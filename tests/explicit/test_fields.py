@@ -116,3 +116,29 @@ def test_blocks_know_their_cells_and_faces():
     assert bits(u) == bits(filled(mesh, np.multiply))
     assert abs(flux.divergence() - 2 * filled(mesh, np.add)).max() < 1e-13
     assert set(amrmg.for_each_block(lambda block, _: block.level, u, level=1)) == {1}
+
+
+def test_comparisons_are_masks_and_never_one_truth():
+    u = filled(Hierarchy((0,), (1,), (8,)), lambda x: x)
+    middle = (u > 0.25) & ~(u >= 0.75) | (u < 0)
+    assert middle.integral() == 0.5
+    assert np.where(middle, u, -1).integral() == 0.25 - 0.5
+    assert np.clip(u, 0.25, +u / 2 + 0.25).integral() == pytest.approx(15 / 32)
+    assert u
+    assert u != u.copy()
+    with pytest.raises(InputError, match="true in some cells only"):
+        bool(np.isnan(u))
+    with pytest.raises(InputError, match=r"use np\.equal"):
+        u * (u == 1)
+    with pytest.raises(InputError, match=r"np\.mean does not take fields"):
+        np.mean(u)
+
+
+@pytest.mark.parametrize("least", [0, 1e-30])
+def test_what_arithmetic_leaves_between_the_faces_does_not_reach_a_projection(least):
+    mesh = Hierarchy((0, 0), (1, 1), (16, 16), periodic=True, refine=[Refinement(1, (0.25, 0.25), (0.5, 0.75))])
+    density = faces(mesh, lambda x, y: 2 + 0 * x, lambda x, y: 2 + 0 * x)
+    momentum = faces(mesh, lambda x, y: np.sin(2 * np.pi * x), lambda x, y: 0 * x)
+    velocity = (momentum + 1) / np.maximum(density, least)
+    Solver(Equation(diffusion=1 / np.maximum(density, least)), mesh).project(velocity)
+    assert abs(velocity.divergence()).max() < 1e-8

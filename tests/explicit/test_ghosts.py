@@ -152,3 +152,17 @@ def test_too_few_ghosts_a_field_of_another_mesh_and_a_time_out_of_range():
         state.fill_ghosts("odd", between=((0, other), (1, state)))
     with pytest.raises(InputError, match="time must lie between 0 and 1, but is 2"):
         state.fill_ghosts("odd", time=2, between=((0, state), (1, state)))
+
+
+@pytest.mark.parametrize(("dimension", "ratio"), [(2, 2), (2, 4), (3, 2)])
+def test_a_wall_at_zero_makes_no_ghost_inside_the_domain_negative(dimension, ratio):
+    corner = Refinement(1, (0.25, 0, 0)[:dimension], (0.5, 0.5, 0.5)[:dimension])
+    mesh = Hierarchy([0] * dimension, [1] * dimension, [16] * dimension, ratio=ratio, refine=[corner])
+    field = filled(mesh, lambda *at: noise(*at) ** 4, ghosts=4)
+    field.fill_ghosts({"all": Dirichlet(0), "y_upper": "even"})
+    assert np.nanmin(on_levels(field, 4)[1][(slice(4, -4),) * dimension]) >= 0
+
+
+def test_a_mistyped_side_is_found_at_any_depth():
+    with pytest.raises(InputError, match="no side 'x_lowr'"):
+        Field(Hierarchy((0,), (1,), (8,)), components=2).fill_ghosts({"all": [{"all": "even", "x_lowr": "odd"}, "odd"]})

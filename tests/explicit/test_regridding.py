@@ -117,3 +117,20 @@ def test_bad_input(options, message):
     mesh = Hierarchy((0,), (1,), (8,))
     with pytest.raises(InputError, match=message):
         mesh.regrid(**{"tags": Field(mesh), "max_level": 2} | options)
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_line_is_kept_on_a_hosts_tightly_nested_levels(dimension):
+    old = Hierarchy([0] * dimension, [1] * dimension, [16] * dimension)
+    boxes = [[([low] * dimension, [high] * dimension)] for low, high in [(0, 15), (8, 23), (18, 45)]]
+    new = Hierarchy.from_boxes(old.domain, boxes, [[0]] * 3)
+    moved, exact = (filled(mesh, lambda *at: 1 + sum(at)).moved_to(new) for mesh in (old, new))
+    assert abs(moved - exact).max() < 1e-14
+
+
+def test_a_huge_buffer_refines_everything_and_costs_alone_change_nothing():
+    mesh = Hierarchy((0, 0), (1, 1), (16, 16), periodic=(True, False))
+    finer = mesh.regrid(filled(mesh, lambda x, y: x + y < 0.1), max_level=1, buffer=2**63 - 1)
+    assert finer.levels[1].cells == 32**2
+    everywhere = Field(finer).assign(1)
+    assert finer.regrid(everywhere, max_level=1, costs=everywhere) is finer

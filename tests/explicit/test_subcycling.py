@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from hierarchies import random_hierarchy_arguments
-from schemes import beside, bits, diffusion_and_drift, filled, in_a_box, noise
+from schemes import bits, diffusion_and_drift, filled, fromm, in_a_box, noise
 
 import amrmg
 from amrmg import FaceField, Field, FluxRegister, Hierarchy, InputError, Refinement, Subcycler
@@ -77,6 +77,10 @@ def test_the_public_parts_make_the_same_step_as_the_driver():
     advance(0, 0, dt)
     run.step(dt)
     assert bits(state) == bits(run.state)
+    for level in range(3):
+        register.add(fluxes, dt, level)
+    with pytest.raises(InputError, match="level 1 must be refluxed before level 0"):
+        register.reflux(state, 0)
 
 
 def test_one_step_for_all_levels_needs_no_register():
@@ -90,12 +94,6 @@ def test_one_step_for_all_levels_needs_no_register():
     run.step(1e-3)
     assert state.integral() == pytest.approx(before, rel=1e-15)
     assert abs(state - run.state).max() < 1e-15
-
-
-def fromm(block, time, dt, u, out):
-    """At speed 1 along x."""
-    far, near, next_one = (beside(block, u, 0, shift) for shift in (-2, -1, 0))
-    out[0][...] = near + (1 - dt / block.spacing[0]) * (next_one - far) / 4
 
 
 def test_a_wave_that_decays_while_it_crosses_levels_is_of_second_order():
@@ -150,6 +148,34 @@ def test_patches_follow_a_pulse_and_a_restart_has_the_same_bits(tmp_path):
     assert (again.time, bits(again.state)) == (run.time, bits(run.state))
 
 
+def test_a_state_that_was_changed_between_steps_goes_on_as_after_a_restart():
+    run = following(Field(Hierarchy((0,), (1,), (32,), periodic=True), ghosts=2), initial=pulse)
+    run.step(0.01)
+    run.state *= run.state
+    again = following(run.state, time=run.time, steps=run.steps)
+    for each in (run, again):
+        each.step(0.01)
+    assert bits(run.state) == bits(again.state)
+
+
+def test_a_step_whose_regrid_fails_changes_nothing():
+    state = filled(Hierarchy((0,), (1,), (16,), periodic=True), noise, ghosts=2)
+    run = Subcycler(state, fromm, tags=lambda block, u: u.fill(0), max_level=1, regrid_every=1)
+    with pytest.raises(ValueError, match="read-only"):
+        run.step(0.01)
+    assert (run.time, run.steps, bits(run.state)) == (0, 0, bits(state))
+
+
+def test_a_flux_that_is_all_rounding_is_not_refused():
+    def lake_at_rest(block, time, dt, u, out):
+        out[0][:, 0], out[0][:, 1] = 0, 1e-16 * block.faces(0)[0]
+
+    lake = filled(Hierarchy((0,), (1,), (16,), periodic=True), lambda x: 1, lambda x: 0)
+    run = Subcycler(lake, lake_at_rest)
+    run.step(0.01)
+    assert abs(run.state - lake).max().max() < 1e-17
+
+
 def _fails_on_level_1(block, *arguments):
     diffusion_and_drift(block, *arguments)
     return None if block.level == 0 else 1 / 0
@@ -160,6 +186,9 @@ def _fails_on_level_1(block, *arguments):
     [
         (_fails_on_level_1, ZeroDivisionError, "division"),
         (lambda block, time, dt, u, out: out[0].fill(np.inf), InputError, "NaN or infinite at x = "),
+        (lambda block, time, dt, u, out: out[0][1:-1].fill(0), InputError, "must set every entry of `out`"),
+        (lambda block, time, dt, u, out: np.copyto(out[0], out[0] + 1), InputError, "does not start at zero"),
+        (lambda block, time, dt, u, out: u.fill(0), ValueError, "read-only"),
         (lambda block, time, dt, u, out: u, InputError, "must write into `out` and return nothing"),
         (
             lambda block, time, dt, u, out: np.copyto(out[0], block.faces(0)[0]),

@@ -16,8 +16,7 @@ from amrmg import validation
 from amrmg.amr.wall_conditions import Conditions
 from amrmg.amr.walls import Walls
 from amrmg.errors import InputError
-from amrmg.geometry.algebra import subtract_periodic
-from amrmg.geometry.boxes import Boxes, Indices, coarsen, grow, no_boxes
+from amrmg.geometry.boxes import Boxes, Indices, coarsen, grow
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.ghosts import MOST_CHILDREN, interpolate_boxes
 from amrmg.parallel.copy_plan import CopyPlan
@@ -63,6 +62,7 @@ class GhostFill:
         space = storage.space(level)
         self.exchange, self.walls = space.exchange(corners=True), space.derived("walls", lambda: Walls(space.layout))
         self._rim = _Rim.around(space.layout, storage, level, count)
+        self.interpolates = self._rim is not None
 
     @classmethod
     def of(cls, storage: Storage, level: int, count: int) -> GhostFill:
@@ -92,6 +92,7 @@ class _Rim:
         self._values, self._later = (layout.components(count) for _ in range(2))
         self._walls, self._coarser = Walls(layout), _Rim.around(layout, storage, level, count)
         self._fine_blocks = fine.blocks
+        self._counts = coarse.grid.shape * ((coarse.grid.period == 0) & (self._ratio > 1))
         self._boxes = np.column_stack([fine.local(origin[layout.mine]), lacking[layout.mine].reshape(-1, 6)])
         offsets = partial(centroid_offsets, fine.grid, coarse.grid, self._ratio)
         children = np.arange(MOST_CHILDREN)
@@ -104,11 +105,7 @@ class _Rim:
     @classmethod
     def around(cls, layout: Layout, storage: Storage, level: int, count: int) -> _Rim | None:
         """For what `layout` stores on the grid of `level`, but that level lacks. All ranks have one, or none."""
-        source, lacking, origin = storage.layouts[level], no_boxes(), np.empty(0, dtype=np.int64)
-        if source.all_cells < source.grid.shape.prod(dtype=float):
-            stored, grid = grow(layout.boxes, layout.ghosts), source.grid
-            stored = np.where(grid.period > 0, stored, stored.clip(0, grid.shape))
-            lacking, origin = subtract_periodic(stored, source.boxes, grid.period)
+        lacking, origin = storage.layouts[level].lacking(grow(layout.boxes, layout.ghosts))
         return cls(layout, lacking, origin, storage, level - 1, count) if len(lacking) else None
 
     def fetch(self, coarser: Sequence[Between]) -> None:
@@ -131,6 +128,6 @@ class _Rim:
         if self._coarser:
             self._coarser.interpolate(parts, conditions, time, is_scalar)
         self._walls.fill(parts, conditions, time, is_scalar=is_scalar)
-        tables = self._boxes, self._fine_blocks, self._layout.blocks, self._ratio, self._offsets
+        tables = self._boxes, self._fine_blocks, self._layout.blocks, self._ratio, self._counts, self._offsets
         for coarse, array in zip(parts, fine, strict=True):
             interpolate_boxes(*tables, coarse, array)

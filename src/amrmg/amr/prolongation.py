@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from amrmg.geometry.boxes import Indices, coarsen
+from amrmg.geometry.boxes import Indices, coarsen, grow
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.limiting import SURVEY_REACH, limit_children
 from amrmg.kernels.refining import REACH, WIDTH, refine_cells
@@ -67,6 +67,7 @@ class _Limiter:
     def __init__(self, transfer: Transfer) -> None:
         self.transfer, fine, grid = transfer, transfer.fine, transfer.coarse.grid
         self._counts = np.where(grid.period > 0, 0, grid.shape)
+        self._is_tight = len(transfer.coarse.lacking(grow(transfer.footprint.own_boxes, REACH * grid.used))[0]) > 0
         # Near a wall, the cells that judge smoothness all lie to one side.
         boxes, depth = coarsen(fine.boxes, transfer.ratio), np.minimum(self._counts, SURVEY_REACH + 1)
         boxes[:, 0], boxes[:, 1] = np.minimum(boxes[:, 0], grid.shape - depth), np.maximum(boxes[:, 1], depth)
@@ -79,7 +80,7 @@ class _Limiter:
     def run(self, coarse: Doubles, fine: Doubles, keep_peaks: bool) -> None:
         self._from_coarse.run(coarse, self._surveyed)
         tables = self.transfer.fine.blocks, self._layout.blocks, self.transfer.ratio, self._counts
-        limit_children(*tables, self._offsets, keep_peaks, self._surveyed, fine)
+        limit_children(*tables, self._offsets, keep_peaks, self._is_tight, self._surveyed, fine)
 
 
 @lru_cache

@@ -64,7 +64,8 @@ class Register:
     def add_coarse(self, fluxes: Fluxes, dt: float) -> None:
         for sums, flux in zip(self._coarse_sums, fluxes, strict=True):
             values = np.concatenate([flux[axis].take(self._faces[span]) for axis, span in enumerate(self._spans)])
-            sums += dt * self._apertures * values
+            with np.errstate(all="ignore"):  # an error on one rank would leave the others waiting
+                sums += dt * self._apertures * values
 
     def add_fine(self, fluxes: Fluxes, dt: float) -> None:
         transfer = self._transfer
@@ -74,8 +75,9 @@ class Register:
 
     def reflux(self, coarse: Sequence[Doubles]) -> None:
         """A cell takes its sides in their order, whoever sends them. Collective."""
-        for array, sums in zip(coarse, self._coarse_sums, strict=True):
-            np.add.at(array, self._cells, sums)
+        with np.errstate(all="ignore"):
+            for array, sums in zip(coarse, self._coarse_sums, strict=True):
+                np.add.at(array, self._cells, sums)
         self._deliver.run_each(self._fine_sums, coarse)
         self.clear()
 

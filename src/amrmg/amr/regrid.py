@@ -75,7 +75,8 @@ def regrid(
         regions = rules.regions([rules.seeded(level, *runs) for level, runs in enumerate(found)], keep)
         if not always_balance and covers_the_same(mesh, regions):
             return None
-        return rebalanced(mesh, regions, rules.coarsening, costs)
+        layouts = rebalanced(mesh, regions, rules.coarsening, costs)
+        return None if _is_laid_out_as(mesh, layouts) else layouts
 
     layouts = mesh.comm.on_root(decide)
     return mesh if layouts is None else _assemble(mesh, layouts)
@@ -132,7 +133,8 @@ class _Rules:
         cells = tagged_runs(layout, np.logical_and(tags[tagged], storage.levels[tagged].flags & OWN))
         if not len(cells):
             return cells
-        return as_runs(self._spans(level, cells * (self._shape(level) // layout.grid.shape), buffers[tagged]))
+        shape = self._shape(level)
+        return as_runs(self._spans(level, cells * (shape // layout.grid.shape), min(buffers[tagged], int(shape.max()))))
 
     def seeded(self, level: int, runs: Boxes, seeds: Boxes | None = None) -> Boxes:
         if seeds is None:
@@ -157,6 +159,13 @@ class _Rules:
         if self.coarsening > 1:
             domain = replace(domain, cells=tuple(size // self.coarsening for size in domain.cells))
         return [region * scale for region in nest(domain, ratio, [region // scale for region in wanted], self.nesting)]
+
+
+def _is_laid_out_as(mesh: Hierarchy, layouts: Sequence[LevelLayout]) -> bool:
+    return len(layouts) == len(mesh.levels) and all(
+        np.array_equal(level.boxes, layout.boxes) and np.array_equal(level.owners, layout.owners)
+        for level, layout in zip(mesh.levels, layouts, strict=True)
+    )
 
 
 def _assemble(old: Hierarchy, layouts: Sequence[LevelLayout]) -> Hierarchy:

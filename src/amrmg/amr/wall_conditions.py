@@ -29,6 +29,7 @@ class Reflection(NamedTuple):
     value: Datum
     derivative: Datum
     equals: Datum
+    is_wall_value: bool = False  # of the solution, so that sources act on it; "odd" is only a mirror
 
 
 class Given(NamedTuple):
@@ -52,6 +53,21 @@ def read_conditions(boundary: Any, domain: Domain, components: int | None) -> Co
     }
 
 
+def gives_values(conditions: Conditions) -> bool:
+    return any(isinstance(each, Given) or each.is_wall_value for side in conditions.values() for each in side)
+
+
+def in_plain_values(conditions: Conditions) -> list[list[object]]:
+    """For comparing the conditions between ranks. Expressions and functions are only told from numbers."""
+    return [
+        [
+            "function" if isinstance(each, Given) else ["varies" if callable(x) else x for x in each[1:4]]
+            for each in side
+        ]
+        for side in conditions.values()
+    ]
+
+
 def _walls_of(boundary: Any, domain: Domain) -> list[Side]:
     _require_known_sides("boundary", boundary, domain)
     return [side for side in sides_of(domain.dimension) if not domain.periodic[side.axis]]
@@ -67,6 +83,7 @@ def _require_known_sides(name: str, given: Any, domain: Domain) -> None:
                 raise InputError(f"{name} has no side {key!r}; {validation.suggestion(key, keys)}")
             if key != "all" and domain.periodic[domain.axes.index(key[0])]:
                 raise InputError(f"{name}.{key} gives a condition, but the domain is periodic along {key[0]}")
+            _require_known_sides(f"{name}.{key}", given[key], domain)
 
 
 class _Reader(NamedTuple):
@@ -96,7 +113,8 @@ class _Reader(NamedTuple):
             raise InputError(f"{name} has no condition for the side {keys[0]}; set {keys[0]!r} or 'all'")
         if callable(given):
             return Given(name, self._function(name, given, "inside"), self.components is not None and not is_own)
-        return self._condition(name, _REFLECTIONS[given] if is_reflection else given)
+        condition = self._condition(name, _REFLECTIONS[given] if is_reflection else given)
+        return condition._replace(is_wall_value=isinstance(given, Dirichlet))
 
     def _condition(self, name: str, given: Any) -> Reflection:
         match given:
@@ -105,7 +123,10 @@ class _Reader(NamedTuple):
             case Neumann():
                 return Reflection(name, 0.0, 1.0, self._datum(name, given.derivative))
             case Robin():
-                return Reflection(name, *map(partial(self._datum, name), (given.value, given.derivative, given.equals)))
+                value, derivative, equals = (
+                    self._datum(name, each) for each in (given.value, given.derivative, given.equals)
+                )
+                return Reflection(name, value, derivative, equals)
         raise InputError(
             f"{name} must be Dirichlet, Neumann, Robin, 'even', 'odd' or a function, not {reprlib.repr(given)}"
         )

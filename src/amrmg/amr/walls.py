@@ -40,6 +40,32 @@ class Walls:
         for layer in self._layers:
             layer.fill(arrays, conditions[layer.side], time, is_scalar)
 
+    def before_sources(self, arrays: Sequence[Doubles], conditions: Conditions) -> list[list[Floats]]:
+        """Make the filled ghosts states that sources can act on. Returns what they were.
+
+        A line through the wall may leave the range of the states. So the value at the wall stands in for a ghost if
+        it is given, and else the ghost's image.
+        """
+        before = [layer.values(arrays) for layer in self._layers]
+        for layer in reversed(self._layers):  # while their images in other walls' ghosts are as they were
+            layer.take_wall_values(arrays, conditions[layer.side])
+        for layer in self._layers:
+            layer.take_images(arrays, conditions[layer.side])
+        return before
+
+    def after_sources(
+        self,
+        arrays: Sequence[Doubles],
+        conditions: Conditions,
+        time: float,
+        before: Sequence[Sequence[Floats]],
+        *,
+        is_scalar: bool,
+    ) -> None:
+        """As `fill`, but given values keep what the sources did to them. Else an inflow would be of first order."""
+        for layer, earlier in zip(self._layers, before, strict=True):
+            layer.after_sources(arrays, conditions[layer.side], time, earlier, is_scalar)
+
 
 class _Layer:
     """Ghosts beyond one side, whose mirror images are known by the time that they are filled."""
@@ -88,8 +114,38 @@ class _Layer:
             else:
                 array[self._ghosts] = self._checked(condition.name, condition.values(variables))
 
+    def values(self, arrays: Sequence[Doubles]) -> list[Floats]:
+        return [array.take(self._ghosts) for array in arrays]
+
+    def take_wall_values(self, arrays: Sequence[Doubles], conditions: Sequence[Reflection | Given]) -> None:
+        for array, condition in zip(arrays, conditions, strict=True):
+            if isinstance(condition, Reflection) and condition.is_wall_value:
+                array[self._ghosts] = (array.take(self._ghosts) + array.take(self._images)) / 2
+
+    def take_images(self, arrays: Sequence[Doubles], conditions: Sequence[Reflection | Given]) -> None:
+        for array, condition in zip(arrays, conditions, strict=True):
+            if isinstance(condition, Reflection) and not condition.is_wall_value:
+                array[self._ghosts] = array.take(self._images)
+
+    def after_sources(
+        self,
+        arrays: Sequence[Doubles],
+        conditions: Sequence[Reflection | Given],
+        time: float,
+        before: Sequence[Floats],
+        is_scalar: bool,
+    ) -> None:
+        changed = self.values(arrays)
+        self.fill(arrays, conditions, time, is_scalar)
+        for array, condition, was, now in zip(arrays, conditions, before, changed, strict=True):
+            if isinstance(condition, Given):  # a value that the function gives again did not come from the cells
+                again = array.take(self._ghosts)
+                array[self._ghosts] = np.where(again == was, now, again)
+            elif condition.is_wall_value:
+                array[self._ghosts] = 2 * now - array.take(self._images)
+
     def _reflected(self, images: Floats, condition: Reflection, time: float) -> Floats:
-        name, *data = condition
+        name, *data, _ = condition
         if data in ([0.0, 1.0, 0.0], [1.0, 0.0, 0.0]):
             return -images if condition.value else images
         value, derivative = (self._datum(name, each, time, extended=False) for each in data[:2])

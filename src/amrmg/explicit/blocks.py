@@ -12,10 +12,12 @@ from amrmg import validation
 from amrmg.errors import InputError
 from amrmg.fields.checks import checked_ghosts, checked_levels, on_mesh
 from amrmg.fields.faces import FaceField, face_views
-from amrmg.fields.field import Field, cell_views
+from amrmg.fields.field import Field, cell_views, parts_of
+from amrmg.geometry.boxes import Boxes, extents, grow
 from amrmg.geometry.domain import refuse_nodes
+from amrmg.geometry.search import periodic_images
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.spaces.grid import Floats
+from amrmg.spaces.grid import Floats, Grid
 from amrmg.spaces.layout import Layout
 from amrmg.spaces.storage import storage_of
 
@@ -59,15 +61,37 @@ class Block(NamedTuple):
         )
 
 
-def blocks_of(layout: Layout, level: int, ghosts: int, *, grown: bool = False) -> list[Block]:
-    """This rank's. If they are `grown`, the ghosts count as their own cells."""
-    dimension, reach = layout.grid.dimension, ghosts * grown
-    starts, stops = layout.own_boxes[:, 0, :dimension] - reach, layout.own_boxes[:, 1, :dimension] + reach
-    spacing, origin = tuple(layout.grid.spacing[:dimension].tolist()), layout.grid.domain.lower
+def blocks_of(layout: Layout, level: int, ghosts: int) -> list[Block]:
+    """This rank's."""
+    return _blocks_over(layout.own_boxes, layout.grid, level, ghosts)
+
+
+def _blocks_over(boxes: Boxes, grid: Grid, level: int, ghosts: int) -> list[Block]:
+    starts, shapes = boxes[:, 0, : grid.dimension].tolist(), extents(boxes)[:, : grid.dimension].tolist()
+    spacing, origin = tuple(grid.spacing[: grid.dimension].tolist()), grid.domain.lower
     return [
-        Block(level, tuple(start), tuple(shape), spacing, origin, ghosts - reach)
-        for start, shape in zip(starts.tolist(), (stops - starts).tolist(), strict=True)
+        Block(level, tuple(start), tuple(shape), spacing, origin, ghosts)
+        for start, shape in zip(starts, shapes, strict=True)
     ]
+
+
+def blocks_with_values(field: Field, level: int, reach: int = 0) -> list[tuple[Block, Floats]]:
+    """This rank's, with `reach` ghosts as cells. Those past a periodic side make blocks at their images."""
+    layout = parts_of(field)[0].layouts[level]
+    grid, views = layout.grid, cell_views(field, level, reach)
+    if not reach:
+        return list(zip(blocks_of(layout, level, 0), views, strict=True))
+    images, origins, _ = periodic_images(grow(layout.own_boxes, reach * grid.used), grid.period)
+    pieces = np.where(grid.period > 0, images.clip(0, grid.period), images)
+    spans = (pieces - images[:, :1])[:, :, : grid.dimension].tolist()
+    values = [views[origin][tuple(map(slice, *span))] for origin, span in zip(origins, spans, strict=True)]
+    return list(zip(_blocks_over(pieces, grid, level, 0), values, strict=True))
+
+
+def read_only(values: Floats) -> Floats:
+    view = values.view()
+    view.flags.writeable = False
+    return view
 
 
 def for_each_block(

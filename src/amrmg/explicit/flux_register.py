@@ -29,6 +29,8 @@ class FluxRegister:
             raise InputError(f"a FluxRegister needs the Field that it is to correct, not {reprlib.repr(like)}")
         refuse_nodes(like.mesh.domain, "a FluxRegister")
         self.mesh, self._components, self._storage = like.mesh, like.components, parts_of(like)[0].whole
+        with self.mesh.comm.alike("FluxRegister") as given:
+            given += [self.mesh.fingerprint, like.components, like.ghosts]
         load_kernels(self.mesh.comm, ["conserving"])
         faces, below = storage_of(self.mesh).layouts, range(len(self.mesh.levels) - 1)
         self._registers = [Register(self._storage, faces, level, like.components or 1) for level in below]
@@ -61,7 +63,14 @@ class FluxRegister:
                     f"level {level} has been given steps of {coarse:g} in all, but level {level + 1} of {fine:g}; "
                     "reflux when both have reached the same time"
                 )
+            if waiting := [finer for finer in range(level + 1, len(self._spans)) if any(self._spans[finer])]:
+                raise InputError(f"level {waiting[-1]} must be refluxed before level {level}")
         self._reflux(state, level)
+
+    def _clear(self) -> None:
+        for register in self._registers:
+            register.clear()
+        self._spans = [[0.0, 0.0] for _ in self._spans]
 
     def _require_like(self, state: Any) -> None:
         require_components("state", on_mesh("state", state, Field, self.mesh).components, self._components)

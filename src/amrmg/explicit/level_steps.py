@@ -9,19 +9,17 @@ import numpy as np
 
 from amrmg.amr.ghosts import Between, GhostFill
 from amrmg.amr.refluxing import advance
-from amrmg.amr.wall_conditions import Conditions
+from amrmg.amr.wall_conditions import Conditions, gives_values
 from amrmg.errors import InputError
-from amrmg.explicit.blocks import blocks_of
+from amrmg.explicit.blocks import Block, blocks_of, blocks_with_values, read_only
+from amrmg.explicit.flux_checks import disagreement, mark_unset, require_set
 from amrmg.explicit.flux_register import FluxRegister
 from amrmg.fields.faces import FaceField, face_views, level_fluxes
 from amrmg.fields.field import Field, cell_views, parts_of
-from amrmg.kernels.simd import pad
 from amrmg.parallel.compilation import load_kernels
-from amrmg.spaces.chunks import box_chunks
+from amrmg.spaces.grid import Floats
 from amrmg.spaces.reductions import largest_magnitudes, worst_place
 from amrmg.spaces.storage import storage_of
-
-_MOST_MISMATCH = 1e-8  # between two blocks' fluxes through one face, against the fluxes and the values at large
 
 
 class Scheme(NamedTuple):
@@ -41,35 +39,43 @@ class LevelSteps:
         self._at_start = state.copy()
         self._fluxes, self._register = FaceField(mesh, components=state.components), FluxRegister(state)
         self._fills = [GhostFill.of(self._storage, level.index, state.components or 1) for level in mesh.levels]
-        self._face_layouts = storage_of(mesh).layouts
-        self._calls = [
+        self._face_layouts, levels = storage_of(mesh).layouts, range(len(mesh.levels))
+        self._own = [blocks_with_values(state, level) for level in levels]
+        self._for_fluxes = [
             list(
                 zip(
-                    blocks_of(layout, level, state.ghosts),
-                    cell_views(state, level, state.ghosts),
+                    blocks_of(self._storage.layouts[level], level, state.ghosts),
+                    map(read_only, cell_views(state, level, state.ghosts)),
                     face_views(self._fluxes, level),
                     strict=True,
                 )
             )
-            for level, layout in enumerate(self._storage.layouts)
+            for level in levels
         ]
-        self._failure: Exception | None = None
-        self._checks_faces = False
+        # Ghosts that are no copies of the level's own cells must keep up with the sources too.
+        self._with_ghosts = {
+            level: blocks_with_values(state, level, state.ghosts)
+            for level in levels
+            if scheme.sources and (self._fills[level].interpolates or gives_values(scheme.conditions))
+        }
+        self._failure: BaseException | None = None
+        self._disagreement: InputError | None = None
+        self._checks_faces, self._successes = False, 0
 
     def step(self, time: float, dt: float, *, check_faces: bool) -> None:
-        """If it fails, it does so on all ranks, and the state is as before."""
+        """If it fails, it does so on all ranks, and must be undone."""
         self._at_start.assign(self.state)
-        self._failure, self._checks_faces = None, check_faces
-        try:
-            self._advance(0, time, dt, [], [])
-            with self.state.mesh.comm.together():
-                if self._failure:
-                    raise self._failure
-            self._require_finite(time, dt)
-        except BaseException:
-            self.state.assign(self._at_start)
-            self._register = FluxRegister(self.state)
-            raise
+        self._failure, self._disagreement, self._checks_faces, self._successes = None, None, check_faces, 0
+        self._storage.average_down_each(self._arrays)  # the user may have changed the state
+        self._advance(0, time, dt, [], [])
+        self._raise_earliest_failure()
+        if self._disagreement:
+            raise self._disagreement
+        self._require_finite(time, dt)
+
+    def undo(self) -> None:
+        self.state.assign(self._at_start)
+        self._register._clear()
 
     def _advance(self, level: int, time: float, dt: float, shares: list[float], rates: list[float]) -> None:
         """Each coarser level is `shares` of the way through its step, of which this step is the part `rates`."""
@@ -77,16 +83,14 @@ class LevelSteps:
         if has_finer:
             for earlier, array in zip(self._earlier[level], arrays, strict=True):
                 earlier[:] = array
-        self._fill_ghosts(level, time, shares)
-        if self._scheme.sources:
-            self._react_with_ghosts(level, time, dt / 2)
+        self._fill_ghosts(level, time, dt / 2, shares)
         self._attempt(self._find_fluxes, level, time, dt)
-        if self._checks_faces:
-            self._compare_shared_faces(level, dt)
+        if self._checks_faces and not self._disagreement:
+            self._disagreement = disagreement(self.state, self._fluxes, level, dt)
         advance(self._storage, level, arrays, self._face_layouts[level], level_fluxes(self._fluxes, level), dt)
         self._register._add(self._fluxes, dt, level)
         if self._scheme.sources:
-            self._attempt(self._react, level, time + dt / 2, dt / 2, 0)
+            self._attempt(self._react, self._own[level], time + dt / 2, dt / 2)
         if has_finer:
             parts = [rate / substeps for rate in (*rates, 1.0)]
             for number in range(substeps):
@@ -94,56 +98,57 @@ class LevelSteps:
                 self._advance(level + 1, time + number * dt / substeps, dt / substeps, reached, parts)
             self._register._reflux(self.state, level)
 
-    def _attempt(self, work: Callable[..., None], *arguments: Any, **keywords: Any) -> None:
+    def _attempt(self, work: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         if self._failure is None:
             try:
-                work(*arguments, **keywords)
-            except Exception as problem:
+                result = work(*arguments, **keywords)
+            except (Exception, SystemExit) as problem:
                 self._failure = problem
+            else:
+                self._successes += 1
+                return result
+        return None
 
-    def _fill_ghosts(self, level: int, time: float, shares: Sequence[float]) -> None:
-        fill, arrays = self._fills[level], self._arrays[level]
+    def _raise_earliest_failure(self) -> None:
+        """Later ones on other ranks may only be its consequences."""
+        comm = self.state.mesh.comm
+        fewest = -comm.max(-self._successes if self._failure else -np.inf)
+        if fewest < np.inf:
+            with comm.together():
+                if self._failure and self._successes == fewest:
+                    raise self._failure
+
+    def _fill_ghosts(self, level: int, time: float, of_sources: float, shares: Sequence[float]) -> None:
+        """And let any sources act, on cells and ghosts, for the time `of_sources`."""
+        fill, arrays, conditions = self._fills[level], self._arrays[level], self._scheme.conditions
+        is_scalar = self.state.components is None
+        if self._scheme.sources and level not in self._with_ghosts:
+            self._attempt(self._react, self._own[level], time, of_sources)
         fill.fetch(arrays, list(map(Between, self._earlier, self._arrays, shares)))
-        self._attempt(fill.complete, arrays, self._scheme.conditions, time, is_scalar=self.state.components is None)
+        self._attempt(fill.complete, arrays, conditions, time, is_scalar=is_scalar)
+        if level in self._with_ghosts:
+            before = self._attempt(fill.walls.before_sources, arrays, conditions)
+            self._attempt(self._react, self._with_ghosts[level], time, of_sources)
+            fill.exchange.run_each(arrays, arrays)
+            self._attempt(fill.walls.after_sources, arrays, conditions, time, before, is_scalar=is_scalar)
 
-    def _react_with_ghosts(self, level: int, time: float, dt: float) -> None:
-        """Those that come from a coarser level must keep up. The others are then filled again."""
-        fill, arrays = self._fills[level], self._arrays[level]
-        self._attempt(self._react, level, time, dt, self.state.ghosts)
-        fill.exchange.run_each(arrays, arrays)
-        self._attempt(fill.walls.fill, arrays, self._scheme.conditions, time, is_scalar=self.state.components is None)
-
-    def _react(self, level: int, time: float, dt: float, ghosts: int) -> None:
+    def _react(self, blocks: Sequence[tuple[Block, Floats]], time: float, dt: float) -> None:
         assert self._scheme.sources
-        blocks = blocks_of(self._storage.layouts[level], level, ghosts, grown=True)
-        for block, values in zip(blocks, cell_views(self.state, level, ghosts), strict=True):
-            _require_nothing("sources", "change `u` itself", self._scheme.sources(block, time, dt, values))
+        for block, values in blocks:
+            if (returned := self._scheme.sources(block, time, dt, values)) is not None:
+                raise InputError(
+                    f"sources must change `u` itself and return nothing, but it returned a {type(returned).__name__}"
+                )
 
     def _find_fluxes(self, level: int, time: float, dt: float) -> None:
-        for block, values, faces in self._calls[level]:
-            _require_nothing("fluxes", "write into `out`", self._scheme.fluxes(block, time, dt, values, faces))
-
-    def _compare_shared_faces(self, level: int, dt: float) -> None:
-        """Unless two blocks agree on the flux between them, nothing is conserved."""
-        space = storage_of(self.state.mesh).space(level)
-        layout, grid = space.layout, space.layout.grid
-        for flux, array in zip(level_fluxes(self._fluxes, level), self._arrays[level], strict=True):
-            mismatches, size = np.zeros(grid.dimension), 0.0
-            for axis, own in enumerate(flux[: grid.dimension]):
-                space.exchange().run(own, theirs := pad(own))  # the face above a block lies among its ghosts
-                for chunk in box_chunks(layout, axis):
-                    mismatches[axis] = max(mismatches[axis], abs(chunk.read(own) - chunk.read(theirs)).max())
-                    size = max(size, abs(chunk.read(own)).max())
-            for chunk in box_chunks(self._storage.layouts[level]):
-                size = max(size, abs(chunk.read(array)).max() * grid.spacing[: grid.dimension].min() / dt)
-            mismatches, (size,) = np.split(layout.comm.maxima([*mismatches, size]), [-1])
-            if max(mismatches) > _MOST_MISMATCH * size and self._failure is None:
-                self._failure = InputError(
-                    f"two blocks of level {level} give fluxes that differ by {max(mismatches):.2g} on a face across "
-                    f"{grid.domain.axes[np.argmax(mismatches)]} that they share, so nothing would be conserved; "
-                    f"`fluxes` may read more than the {self.state.ghosts} ghosts of the state, leave a face unset, or "
-                    "not be periodic where the domain is"
-                )
+        for (block, values, faces), (_, own) in zip(self._for_fluxes[level], self._own[level], strict=True):
+            if self._checks_faces:
+                mark_unset(faces)
+            source = self._scheme.fluxes(block, time, dt, values, faces)
+            if source is not None:
+                own += dt * _checked_source(source, own.shape)
+            if self._checks_faces:
+                require_set(faces, self.state.mesh.domain.axes, level)
 
     def _require_finite(self, time: float, dt: float) -> None:
         by_component = list(zip(*self._arrays, strict=True))
@@ -157,6 +162,12 @@ class LevelSteps:
             )
 
 
-def _require_nothing(name: str, duty: str, returned: Any) -> None:
-    if returned is not None:
-        raise InputError(f"{name} must {duty} and return nothing, but it returned a {type(returned).__name__}")
+def _checked_source(returned: Any, shape: tuple[int, ...]) -> Floats:
+    is_array = isinstance(returned, np.ndarray)
+    if not (is_array and returned.shape == shape and returned.dtype.kind in "iuf"):
+        what = f"{returned.dtype} of shape {returned.shape}" if is_array else f"a {type(returned).__name__}"
+        raise InputError(
+            "fluxes must write into `out` and return nothing, or a source for the block's own cells, of shape "
+            f"{shape}; but it returned {what}"
+        )
+    return np.asarray(returned)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from amrmg import validation
-from amrmg.amr.wall_conditions import read_conditions
+from amrmg.amr.wall_conditions import in_plain_values, read_conditions
 from amrmg.errors import InputError
-from amrmg.explicit.blocks import Block, for_each_block
+from amrmg.explicit.blocks import Block, for_each_block, read_only
 from amrmg.explicit.level_steps import LevelSteps, Scheme
 from amrmg.fields.field import Field
 from amrmg.geometry.domain import refuse_nodes
@@ -25,6 +25,7 @@ class Subcycler:
     The functions are called for one block at a time, and may be Numba's:
 
     - `fluxes(block, time, dt, u, out)` gets `u` with its ghosts, and sets `out[axis]` to the mean fluxes over the step.
+      It may return the mean over the step of a source that must balance them, for the block's own cells.
     - `sources(block, time, dt, u)` advances `u` by the sources alone, for half a step before the fluxes and half after.
     - `tags(block, u)` gets `u` with its ghosts, and returns where the block's cells are wanted finer.
     - `initial(block, u)` sets the first values, on each level as it is made. Without it, those of `state` are used.
@@ -74,6 +75,7 @@ class Subcycler:
             buffer = [self._every * substeps**level for level in levels] if buffer is None else buffer
             given += [state.components, state.ghosts, self.time, self.steps, self._every, substeps]
             given += [name for name, function in functions.items() if function]
+            given += [mesh.fingerprint, in_plain_values(self._scheme.conditions)]
         self._boundary, self._tags = boundary, tags
         self._regrid_options: dict[str, Any] = {
             "max_level": max_level,
@@ -94,6 +96,10 @@ class Subcycler:
         """It may be changed in place between steps. A regrid makes a new one."""
         return self._state
 
+    @state.setter
+    def state(self, values: Any) -> None:
+        self._state.assign(values)
+
     @property
     def mesh(self) -> Hierarchy:
         return self.state.mesh
@@ -103,15 +109,15 @@ class Subcycler:
             if self.mesh.comm.max(any(each is not None for each in for_each_block(initial, self.state, ghosts=0))):
                 raise InputError("initial must set `u` itself and return nothing")
             self.state.average_down()
-            if not further or (mesh := self._mesh_over_tags()) is self.mesh:
+            if not further or (mesh := self._mesh_over_tags(self.time)) is self.mesh:
                 return
             self._state = Field(mesh, components=self.state.components, ghosts=self.state.ghosts)
 
-    def _mesh_over_tags(self) -> Hierarchy:
+    def _mesh_over_tags(self, time: float) -> Hierarchy:
         def tag(block: Block, values: Floats, out: Floats) -> None:
             if block.level < self._regrid_options["max_level"]:
                 assert self._tags
-                marks = np.asarray(self._tags(block, values))
+                marks = np.asarray(self._tags(block, read_only(values)))
                 if marks.dtype.kind not in "biuf" or marks.shape != block.shape:
                     raise InputError(
                         f"tags must return an array of the block's own cells, of shape {block.shape}, not "
@@ -119,7 +125,7 @@ class Subcycler:
                     )
                 out[...] = marks
 
-        self.state.fill_ghosts(self._boundary, time=self.time)
+        self.state.fill_ghosts(self._boundary, time=time)
         marks = Field(self.mesh, ghosts=self.state.ghosts)
         for_each_block(tag, self.state, marks, ghosts=(self.state.ghosts, 0))
         return self.mesh.regrid(marks, **self._regrid_options)
@@ -129,16 +135,18 @@ class Subcycler:
         with self.mesh.comm.alike("Subcycler.step") as given:
             if (dt := validation.number("dt", dt)) <= 0:
                 raise InputError(f"dt must be positive, not {dt:g}")
-            given.append(dt)
+            given += [dt, self.time, self.steps]
         if self._level_steps is None:
             self._level_steps = LevelSteps(self.state, self._scheme)
-        self._level_steps.step(self.time, dt, check_faces=self.steps & (self.steps + 1) == 0)
+        try:
+            self._level_steps.step(self.time, dt, check_faces=self.steps & (self.steps + 1) == 0)
+            is_due = self._tags and (self.steps + 1) % self._every == 0
+            mesh = self._mesh_over_tags(self.time + dt) if is_due else self.mesh
+        except BaseException:
+            self._level_steps.undo()
+            raise
         self.time, self.steps = self.time + dt, self.steps + 1
-        if self._tags and self.steps % self._every == 0:
-            self._regrid()
-
-    def _regrid(self) -> None:
-        if (mesh := self._mesh_over_tags()) is not self.mesh:
+        if mesh is not self.mesh:
             self._level_steps = None
             self._state = self.state.moved_to(mesh)
             self.state.average_down()

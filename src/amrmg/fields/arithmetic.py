@@ -27,14 +27,23 @@ def _in_place(function: np.ufunc) -> Callable[..., Any]:
     return lambda field, other: function(field, other, out=field)
 
 
+def _where(condition: Any, if_true: Any, if_false: Any, out: Doubles) -> None:
+    out[...] = np.where(condition, if_true, if_false)
+
+
+_OF_THREE: dict[Any, Callable[..., Any]] = {np.where: _where, np.clip: np.clip}
+
+
 class Arithmetic(ABC):
     """An operand is a field of the same kind and mesh, a number, or a list with a number for each component.
 
-    A field without components acts on each of another's. Truth becomes 1 and 0.
+    A field without components acts on each of another's. Truth becomes 1 and 0. `==` asks whether two fields are the
+    same object, and `np.equal` compares their values.
     """
 
     mesh: Hierarchy
     components: int | None
+    _holds_truth = False
 
     @abstractmethod
     def _flat_arrays(self, like: Self) -> Sequence[Doubles]:
@@ -53,9 +62,28 @@ class Arithmetic(ABC):
         (out,) = options.pop("out", [None])[:1]
         if method != "__call__" or options or function.nout != 1 or function.signature:
             raise InputError(f"np.{function.__name__} works on fields only elementwise, with no keyword but `out`")
-        return self._apply(function, operands, out)
+        result = self._apply(function, operands, out)
+        if out is None:
+            result._holds_truth = f"{'d' * function.nin}->?" in function.types
+        return result
 
-    def _apply(self, function: np.ufunc, operands: Sequence[Any], out: Any) -> Self:
+    def __array_function__(self, function: Any, _types: Any, operands: Sequence[Any], options: Any) -> Any:
+        """NumPy would otherwise take the whole field for one number."""
+        if function in (np.ndim, np.shape, np.size):
+            return function(None)
+        if function in _OF_THREE and len(operands) == 3 and not options:
+            return self._apply(_OF_THREE[function], operands, None)
+        raise InputError(
+            f"np.{function.__name__} does not take fields in this way; use NumPy's ufuncs, np.where(a, b, c), "
+            "np.clip(a, b, c), the field's own min, max and integral, or for_each_block"
+        )
+
+    def __bool__(self) -> bool:
+        if self._holds_truth:
+            raise InputError("a comparison of fields is true in some cells only; use its max() for any, min() for all")
+        return True
+
+    def _apply(self, function: Callable[..., Any], operands: Sequence[Any], out: Any) -> Self:
         given = [*operands, *([] if out is None else [out])]
         fields = [on_mesh("an operand", each, type(self), self.mesh) for each in given if isinstance(each, Arithmetic)]
         counts = {each.components for each in fields} - {None}
@@ -77,13 +105,18 @@ class Arithmetic(ABC):
     __mul__, __rmul__, __imul__ = _forward(np.multiply), _reflected(np.multiply), _in_place(np.multiply)
     __truediv__, __rtruediv__, __itruediv__ = _forward(np.divide), _reflected(np.divide), _in_place(np.divide)
     __pow__, __rpow__, __ipow__ = _forward(np.power), _reflected(np.power), _in_place(np.power)
-    __neg__, __abs__ = _forward(np.negative), _forward(np.absolute)
+    __neg__, __pos__, __abs__ = _forward(np.negative), _forward(np.positive), _forward(np.absolute)
+    __lt__, __le__ = _forward(np.less), _forward(np.less_equal)
+    __gt__, __ge__ = _forward(np.greater), _forward(np.greater_equal)
+    __and__, __or__, __invert__ = _forward(np.logical_and), _forward(np.logical_or), _forward(np.logical_not)
 
 
 def _operand(given: Any, result: Arithmetic, count: int) -> Sequence[Any]:
     """For each of the result's arrays, what broadcasts to [component, address]."""
     if isinstance(given, Arithmetic):
         return [array.reshape(given.components or 1, -1) for array in given._flat_arrays(result)]
+    if isinstance(given, bool):
+        raise InputError(f"{given} is no operand for a field; if it comes from == or !=, use np.equal or np.not_equal")
     numbers = np.asarray(given if isinstance(given, list | tuple | np.ndarray | np.generic | int | float) else None)
     if numbers.dtype.kind not in "biuf" or numbers.shape not in ((), (result.components,)):
         raise InputError(

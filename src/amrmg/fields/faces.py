@@ -93,7 +93,7 @@ class FaceField(Arithmetic):
     def average_down(self, level: int = 0) -> None:
         """Give the faces under finer ones, on this level and all finer ones, the means of those. Collective."""
         with self.mesh.comm.alike("average_down") as given:
-            given += [self.mesh, self.components, level := checked_level(level, self.mesh)]
+            given += [self.mesh.fingerprint, self.components, level := checked_level(level, self.mesh)]
         for axis, arrays in enumerate(self._parts):
             self._storage.average_down_each(arrays, level, axis)
 
@@ -101,7 +101,7 @@ class FaceField(Arithmetic):
         """As `Field.moved_to`. What passes through each coarse face stays the same."""
         with self.mesh.comm.alike("moved_to") as given:
             require_reachable(self.mesh, mesh)
-            given += [self.mesh, mesh, self.components]
+            given += [self.mesh.fingerprint, mesh.fingerprint, self.components]
         moved = FaceField(mesh, components=self.components)
         for axis, (arrays, targets) in enumerate(zip(self._parts, moved._parts, strict=True)):
             migrate_faces(self._storage, arrays, moved._storage, targets, axis)
@@ -125,7 +125,7 @@ class FaceField(Arithmetic):
         with self.mesh.comm.alike("apply_to") as given:
             require_components("state", on_mesh("state", state, Field, self.mesh).components, self.components)
             levels, dt = checked_levels(level, self.mesh), validation.number("dt", dt)
-            given += [self.mesh, self.components, state.ghosts, dt, level]
+            given += [self.mesh.fingerprint, self.components, state.ghosts, dt, level]
         load_kernels(self.mesh.comm, ["conserving"])
         if level is None:
             self.average_down()

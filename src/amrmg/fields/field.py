@@ -15,7 +15,7 @@ from amrmg.amr.ghosts import Between, GhostFill, shares_of_time
 from amrmg.amr.migration import Migration
 from amrmg.amr.regrid import regrid
 from amrmg.amr.tagged import checked_options, costs_from_cells, require_function
-from amrmg.amr.wall_conditions import read_conditions
+from amrmg.amr.wall_conditions import in_plain_values, read_conditions
 from amrmg.errors import InputError
 from amrmg.fields.arithmetic import Arithmetic
 from amrmg.fields.checks import (
@@ -103,7 +103,8 @@ class Field(Arithmetic):
             levels, time = checked_levels(level, self.mesh), validation.number("time", time)
             conditions = read_conditions(boundary, self.mesh.domain, self.components)
             coarser = list(map(Between.at, self._parts)) if between is None else self._between(between, time, levels)
-            given += [self.mesh, self.components, self.ghosts, level, [each.share for each in coarser]]
+            given += [self.mesh.fingerprint, self.components, self.ghosts, level, [each.share for each in coarser]]
+            given += [time, in_plain_values(conditions)]
         load_kernels(comm, ["ghosts"])
         fills = [(GhostFill.of(storage, number, self.components or 1), self._parts[number]) for number in levels]
         for fill, arrays in fills:
@@ -132,7 +133,7 @@ class Field(Arithmetic):
         """Give the covered cells of this level and all finer ones the means of the cells above them. Collective."""
         with self.mesh.comm.alike("average_down") as given:
             refuse_nodes(self.mesh.domain, "Field.average_down")
-            given += [self.mesh, self.components, self.ghosts, level := checked_level(level, self.mesh)]
+            given += [self.mesh.fingerprint, self.components, self.ghosts, level := checked_level(level, self.mesh)]
         self._storage.average_down_each(self._parts, level)
 
     def moved_to(self, mesh: Hierarchy, *, keep_peaks: bool = False) -> Field:
@@ -143,7 +144,13 @@ class Field(Arithmetic):
         """
         with self.mesh.comm.alike("moved_to") as given:
             require_reachable(self.mesh, mesh)
-            given += [self.mesh, mesh, self.components, self.ghosts, validation.flag("keep_peaks", keep_peaks)]
+            given += [
+                self.mesh.fingerprint,
+                mesh.fingerprint,
+                self.components,
+                self.ghosts,
+                validation.flag("keep_peaks", keep_peaks),
+            ]
         moved = Field(mesh, components=self.components, ghosts=self.ghosts)
         Migration.between(self._storage, mesh).run(self._parts, moved._parts, keep_peaks=keep_peaks)
         return moved
@@ -157,7 +164,7 @@ class Field(Arithmetic):
                 require_components("costs", on_mesh("costs", costs, Field, mesh).components, None)
             else:
                 require_function(costs)
-            given += [mesh, options, has_cell_costs]
+            given += [mesh.fingerprint, options, has_cell_costs]
         marks = [np.any(parts, axis=0) for parts in self._parts]
         costs = costs_from_cells(mesh, costs._storage, costs._parts) if has_cell_costs else costs
         return regrid(
@@ -290,7 +297,6 @@ class Field(Arithmetic):
 def gather_section(field: Field, at: Mapping[str, float] | None) -> tuple[Section, list[Piece]]:
     """Only rank 0 gets the pieces, which are NaN in inactive cells. Collective."""
     mesh = field.mesh
-    require_scalar(field.components)
 
     def read(level: Level, box: int) -> Any:
         if level.owners[box] != mesh.comm.rank:
@@ -300,6 +306,7 @@ def gather_section(field: Field, at: Mapping[str, float] | None) -> tuple[Sectio
 
     own = []
     with mesh.comm.together():
+        require_scalar(field.components)
         section = Section.through(mesh.domain, at)
         for level in mesh.levels:
             own += section.pieces(level.index, level.shape.tolist(), level.boxes, level.owners, partial(read, level))

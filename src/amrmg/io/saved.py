@@ -59,6 +59,7 @@ def save(
             )
         if not isinstance(metadata, Mapping | None):
             raise InputError(f"metadata must be a mapping by name, not {reprlib.repr(metadata)}")
+        fields = {str(name) if isinstance(name, np.str_) else name: each for name, each in fields.items()}
         mesh, time = values[0].mesh, None if time is None else validation.number("time", time)
         if strays := [name for name, each in fields.items() if each.mesh is not mesh]:
             raise InputError(f"the fields of a result file must share one mesh, but {strays[0]!r} has another")
@@ -69,7 +70,7 @@ def save(
             "max_box": mesh.max_box,
             "partitioner": mesh.partitioner,
         }
-        given += [mesh, [(name, type(each).__name__, each.components) for name, each in fields.items()]]
+        given += [mesh.fingerprint, [(name, type(each).__name__, each.components) for name, each in fields.items()]]
     cells = {name: each for name, each in fields.items() if isinstance(each, Field)}
     faces = {name: each for name, each in fields.items() if isinstance(each, FaceField)}
     write_vtkhdf(path, cells, {} if time is None else {"time": time}, faces=faces, saved=saved)
@@ -78,7 +79,7 @@ def save(
 def _plain(name: str, value: Any) -> Any:
     """What JSON would change or refuse is turned away now, before anything is written."""
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
-        return value.tolist()
+        return (value.astype(float) if value.dtype.kind == "f" else value).tolist()
     if isinstance(value, Mapping):
         if odd := [key for key in value if not isinstance(key, str)]:
             raise InputError(f"the keys of {name} must be strings, not {odd[0]!r}")

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from amrmg.kernels.compiled import Doubles, Indices, Table, inlined, kernel
+from amrmg.kernels.refining import REACH
 from amrmg.kernels.tables import EXTENT, SLOT, START, STRIDE, row_address
 
 Triple = tuple[int, int, int]
@@ -118,6 +119,20 @@ def _smoothness(
 
 
 @inlined
+def _lacks_neighbours(coarse: Doubles, cell: int, steps: Triple, index: Triple, counts: Indices) -> bool:
+    """Whether the polynomial has read a place inside the domain where the coarse level has no cell."""
+    for k in range(-REACH, REACH + 1):
+        for j in range(-REACH, REACH + 1):
+            for i in range(-REACH, REACH + 1):
+                is_missing, offsets = math.isnan(coarse[cell + i * steps[0] + j * steps[1] + k * steps[2]]), (i, j, k)
+                for axis in range(3):
+                    is_missing &= counts[axis] == 0 or 0 <= index[axis] + offsets[axis] < counts[axis]
+                if is_missing:
+                    return True
+    return False
+
+
+@inlined
 def range_along_axes(coarse: Doubles, cell: int, steps: Triple) -> tuple[float, float]:
     least = greatest = _at(coarse, cell)
     for step in steps:
@@ -215,12 +230,14 @@ def limit_children(
     counts: Indices,
     offsets: Doubles,
     keep_peaks: bool,
+    is_tight: bool,
     coarse: Doubles,
     fine: Doubles,
 ) -> None:
     """Turn the children in `fine` to a monotone slope where `coarse` is rough, then shrink them into their bounds.
 
     `surveyed` lays out `coarse`, which is NaN where there is no cell. `offsets` are from the parent's centroid.
+    If the nesting `is_tight`, some cells have too few neighbours for the polynomial.
     """
     rx, ry, rz = ratio[0], ratio[1], ratio[2]
     for block in range(len(blocks)):
@@ -236,6 +253,8 @@ def limit_children(
                     i, cell = (x - first_x) * rx, row + x - surveyed[block, START]
                     family = row_address(blocks, block, j, k) + i, (rx, ry, rz), sy, sz
                     trust, below, above = _smoothness(coarse, cell, steps, (x, y, z), counts, keep_peaks)
+                    if is_tight and _lacks_neighbours(coarse, cell, steps, (x, y, z), counts):
+                        trust = 0.0
                     if trust < 1:
                         slots = blocks[block, SLOT] + i, slot_y, slot_z
                         _blend_with_slopes(coarse, cell, steps, trust, offsets, slots, fine, family)

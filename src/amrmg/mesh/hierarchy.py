@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import reprlib
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -143,6 +144,14 @@ class Hierarchy:
             tuple(as_box(box, self.domain.dimension) for box in level.boxes[level.owners == self.comm.rank])
             for level in self.host_levels
         )
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """For telling whether all ranks have the same mesh in hand."""
+        code = zlib.crc32(f"{self.domain} {self.ratio.tolist()}".encode())
+        for level in self.levels:
+            code = zlib.crc32(level.boxes.tobytes() + level.owners.tobytes(), code)
+        return f"mesh {code:08x}"
 
     def _adopt(self, settings: MeshSettings, layouts: Sequence[LevelLayout], comm: Communicator) -> None:
         tree = PatchTree(settings.domain, tuple(layouts), settings.ratio)

@@ -165,10 +165,10 @@ class Communicator:
 
     @contextmanager
     def _sharing_errors(self) -> Iterator[None]:
-        failure: Exception | None = None
+        failure: BaseException | None = None
         try:
             yield
-        except Exception as problem:
+        except (Exception, SystemExit) as problem:
             failure = problem
         self._raise_first(failure, self.max(0 if failure is None else self.size - self.rank))
 
@@ -207,12 +207,12 @@ class Communicator:
         self._raise_first(failure, failing)
         return float(largest)
 
-    def _raise_first(self, failure: Exception | None, ranks_from_first: float) -> None:
+    def _raise_first(self, failure: BaseException | None, ranks_from_first: float) -> None:
         first = self.size - int(ranks_from_first)
         if first == self.size:
             return
         shared = self.broadcast(_portable(failure) if self.rank == first else None, first)
-        error = cast("Exception", failure if self.rank == first else shared)
+        error = cast("BaseException", failure if self.rank == first else shared)
         if not isinstance(error, InputError):
             error.add_note(f"{_FAILED_RANK}{first}")
         raise error
@@ -256,7 +256,7 @@ def _wait_politely(requests: list[Any]) -> None:
             time.sleep(min(2e-5 * attempts, 0.02))
 
 
-def _portable(problem: Exception | None) -> Exception | None:
+def _portable(problem: BaseException | None) -> BaseException | None:
     """The exception itself if it survives pickling, else one with the same text."""
     try:
         pickle.loads(pickle.dumps(problem))

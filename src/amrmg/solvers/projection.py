@@ -16,6 +16,7 @@ from amrmg.operators.holes.rims import rims_at_rest
 from amrmg.solvers.linear import LinearEngine
 from amrmg.solvers.result import Result
 from amrmg.spaces.activity import INACTIVE, has_inactive
+from amrmg.spaces.chunks import box_chunks
 from amrmg.spaces.grid import Floats
 from amrmg.spaces.reductions import largest_magnitude, worst_place
 from amrmg.spaces.storage import Storage
@@ -69,12 +70,14 @@ def project(
 
 
 def _largest_over_spacing(storage: Storage, by_axis: Sequence[Sequence[Floats]]) -> float:
+    """Only the faces count: arithmetic may leave anything between them."""
     sizes = [
-        abs(array).max() / layout.grid.spacing[axis]
+        abs(chunk.read(array)).max() / layout.grid.spacing[axis]
         for axis, arrays in enumerate(by_axis)
         for layout, array in zip(storage.layouts, arrays, strict=True)
+        for chunk in box_chunks(layout, axis)
     ]
-    return storage.comm.max(np.max(sizes))
+    return storage.comm.max(np.max(sizes, initial=0.0))
 
 
 def _stuck_place(operator: CompositeOperator, excused: float) -> str:

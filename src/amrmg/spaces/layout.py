@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from amrmg.geometry.boxes import Boxes, Indices, count_off, extents, volumes
+from amrmg.geometry.algebra import subtract_periodic
+from amrmg.geometry.boxes import Boxes, Indices, count_off, extents, no_boxes, volumes
 from amrmg.kernels.compiled import Table
 from amrmg.kernels.simd import LANES, pad, padded
 from amrmg.kernels.tables import (
@@ -87,6 +88,13 @@ class Layout:
         """One array that holds `count` components end to end, and each of them as an array of this layout."""
         whole = padded(count * self.size, dtype)
         return whole, list(whole.reshape(count, -1))
+
+    def lacking(self, boxes: Boxes) -> tuple[Boxes, Indices]:
+        """The parts of these boxes inside the domain where the level has no cell, and the box that each is of."""
+        grid = self.grid
+        if self.all_cells == grid.shape.prod(dtype=float):
+            return no_boxes(), np.empty(0, dtype=np.int64)
+        return subtract_periodic(np.where(grid.period > 0, boxes, boxes.clip(0, grid.shape)), self.boxes, grid.period)
 
     def local(self, block: Indices) -> Indices:
         """The rows of `blocks` for these numbers among all blocks."""
