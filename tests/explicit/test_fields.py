@@ -124,6 +124,8 @@ def test_comparisons_are_masks_and_never_one_truth():
     assert middle.integral() == 0.5
     assert np.where(middle, u, -1).integral() == 0.25 - 0.5
     assert np.clip(u, 0.25, +u / 2 + 0.25).integral() == pytest.approx(15 / 32)
+    assert np.clip(-u, -0.5, None, out=middle).min() == -0.5
+    assert abs(faces(u.mesh, lambda x: 0.25 - x)).max() == 0.75
     assert u
     assert u != u.copy()
     with pytest.raises(InputError, match="true in some cells only"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from schemes import beside, filled, fromm, in_a_box
 
-from amrmg import Dirichlet, Hierarchy, Refinement, Subcycler
+from amrmg import Dirichlet, Hierarchy, Refinement, Robin, Subcycler
 
 
 def orders(error_at):
@@ -17,7 +17,9 @@ def after(run, count, dt):
     return run.state
 
 
-@pytest.mark.parametrize("inflow", [Dirichlet(1), lambda x: np.exp(-3 * x), lambda x, inside: np.exp(-3 * x)])
+@pytest.mark.parametrize(
+    "inflow", [Dirichlet(1), Robin(2, 0, 2), lambda x: np.exp(-3 * x), lambda x, inside: np.exp(-3 * x)]
+)
 def test_what_decays_after_it_flows_in_is_of_second_order(inflow):
     def decay(block, time, dt, u):
         u *= np.exp(-3 * dt)
@@ -41,7 +43,7 @@ def test_sources_see_no_place_past_a_periodic_side_and_no_value_past_a_wall():
     mesh = Hierarchy(
         (0, 0, 0), (1, 1, 1), (8, 8, 8), periodic=(True, False, False), refine=[Refinement(1, (0, 0, 0), (0.25, 1, 1))]
     )
-    boundary = {"y": Dirichlet(0), "z_lower": "even", "z_upper": Dirichlet(0)}
+    boundary = {"y": Dirichlet(0), "z_lower": lambda inside: inside, "z_upper": Dirichlet("y*(1 - y)")}
     Subcycler(filled(mesh, lambda *_: 1, ghosts=2), in_a_box(mesh.domain), sources=watch, boundary=boundary).step(1e-3)
     assert np.min(seen, axis=0).tolist() == [0, 1 / 32, 1 / 32]
 
@@ -63,7 +65,9 @@ def test_a_returned_source_keeps_a_sphere_at_rest():
 
 def test_a_force_drives_nothing_through_a_mirror():
     def gravity(block, time, dt, u):
-        u[:, 1] -= dt
+        u[:, 1] -= dt * (
+            (block.centres()[0] < 0.5) | (block.centres()[0] > 1)
+        )  # not in the last cell, but in its ghost
 
     mesh = Hierarchy((0,), (1,), (32,), refine=[Refinement(1, (0,), (0.25,))])
     walls = {"x_lower": ["even", "odd"], "x_upper": lambda inside: inside * [1, -1]}

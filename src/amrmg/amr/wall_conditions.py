@@ -114,7 +114,7 @@ class _Reader(NamedTuple):
         if callable(given):
             return Given(name, self._function(name, given, "inside"), self.components is not None and not is_own)
         condition = self._condition(name, _REFLECTIONS[given] if is_reflection else given)
-        return condition._replace(is_wall_value=isinstance(given, Dirichlet))
+        return condition._replace(is_wall_value=not is_reflection and condition.derivative == 0)
 
     def _condition(self, name: str, given: Any) -> Reflection:
         match given:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from amrmg.geometry.side import Side, sides_across
 from amrmg.kernels.compiled import Doubles
 from amrmg.spaces.grid import Floats
 from amrmg.spaces.layout import Layout
+
+_NUDGE, _TRACE = 1 + 2**-10, 1e-30
 
 
 class Walls:
@@ -40,31 +42,36 @@ class Walls:
         for layer in self._layers:
             layer.fill(arrays, conditions[layer.side], time, is_scalar)
 
-    def before_sources(self, arrays: Sequence[Doubles], conditions: Conditions) -> list[list[Floats]]:
-        """Make the filled ghosts states that sources can act on. Returns what they were.
+    def before_sources(
+        self, arrays: Sequence[Doubles], conditions: Conditions, time: float, *, is_scalar: bool
+    ) -> list[list[_Held]]:
+        """Make the ghosts states that sources can act on. A line through the wall may leave the range of the states.
 
-        A line through the wall may leave the range of the states. So the value at the wall stands in for a ghost if
-        it is given, and else the ghost's image.
+        So the value at the wall stands in for a ghost if it is given, and else the ghost's image.
         """
-        before = [layer.values(arrays) for layer in self._layers]
-        for layer in reversed(self._layers):  # while their images in other walls' ghosts are as they were
-            layer.take_wall_values(arrays, conditions[layer.side])
-        for layer in self._layers:
-            layer.take_images(arrays, conditions[layer.side])
-        return before
+        return [layer.before_sources(arrays, conditions[layer.side], time, is_scalar) for layer in self._layers]
 
     def after_sources(
         self,
         arrays: Sequence[Doubles],
         conditions: Conditions,
         time: float,
-        before: Sequence[Sequence[Floats]],
+        held: Sequence[Sequence[_Held]],
         *,
         is_scalar: bool,
     ) -> None:
         """As `fill`, but given values keep what the sources did to them. Else an inflow would be of first order."""
-        for layer, earlier in zip(self._layers, before, strict=True):
-            layer.after_sources(arrays, conditions[layer.side], time, earlier, is_scalar)
+        for layer, by_component in zip(self._layers, held, strict=True):
+            changed = layer.values(arrays)
+            layer.fill(arrays, conditions[layer.side], time, is_scalar)
+            layer.keep_changes(arrays, by_component, changed)
+
+
+class _Held(NamedTuple):
+    """One component's `values` before the sources, and how much of their change goes into the ghosts."""
+
+    values: Floats
+    weights: Floats | float
 
 
 class _Layer:
@@ -99,15 +106,21 @@ class _Layer:
         return [nearest, {name: (2 * nearest[name] - along).clip(*ends[name]) for name, along in points.items()}]
 
     def fill(
-        self, arrays: Sequence[Doubles], conditions: Sequence[Reflection | Given], time: float, is_scalar: bool
+        self,
+        arrays: Sequence[Doubles],
+        conditions: Sequence[Reflection | Given],
+        time: float,
+        is_scalar: bool,
+        images: Sequence[Floats] = (),
     ) -> None:
-        variables, of_all = {}, None
+        """By default from the true `images`."""
+        variables, of_all, images = {}, None, images or [array.take(self._images) for array in arrays]
         if any(isinstance(each, Given) for each in conditions):
-            inside = np.column_stack([array.take(self._images) for array in arrays])
+            inside = np.column_stack(images)
             variables = {**self._centres, "t": time, "inside": inside[:, 0] if is_scalar else inside}
         for number, (array, condition) in enumerate(zip(arrays, conditions, strict=True)):
             if isinstance(condition, Reflection):
-                array[self._ghosts] = self._reflected(array.take(self._images), condition, time)
+                array[self._ghosts] = self._reflected(images[number], condition, time)
             elif condition.all_components:
                 of_all = of_all or self._by_component(condition.name, condition.values(variables), len(arrays))
                 array[self._ghosts] = self._checked(condition.name, of_all[number])
@@ -117,32 +130,30 @@ class _Layer:
     def values(self, arrays: Sequence[Doubles]) -> list[Floats]:
         return [array.take(self._ghosts) for array in arrays]
 
-    def take_wall_values(self, arrays: Sequence[Doubles], conditions: Sequence[Reflection | Given]) -> None:
-        for array, condition in zip(arrays, conditions, strict=True):
-            if isinstance(condition, Reflection) and condition.is_wall_value:
-                array[self._ghosts] = (array.take(self._ghosts) + array.take(self._images)) / 2
+    def keep_changes(self, arrays: Sequence[Doubles], held: Sequence[_Held], changed: Sequence[Floats]) -> None:
+        for array, (before, weights), now in zip(arrays, held, changed, strict=True):
+            array[self._ghosts] += np.where(weights, weights * (now - before), 0.0)
 
-    def take_images(self, arrays: Sequence[Doubles], conditions: Sequence[Reflection | Given]) -> None:
-        for array, condition in zip(arrays, conditions, strict=True):
-            if isinstance(condition, Reflection) and not condition.is_wall_value:
-                array[self._ghosts] = array.take(self._images)
-
-    def after_sources(
-        self,
-        arrays: Sequence[Doubles],
-        conditions: Sequence[Reflection | Given],
-        time: float,
-        before: Sequence[Floats],
-        is_scalar: bool,
-    ) -> None:
-        changed = self.values(arrays)
-        self.fill(arrays, conditions, time, is_scalar)
-        for array, condition, was, now in zip(arrays, conditions, before, changed, strict=True):
-            if isinstance(condition, Given):  # a value that the function gives again did not come from the cells
-                again = array.take(self._ghosts)
-                array[self._ghosts] = np.where(again == was, now, again)
+    def before_sources(
+        self, arrays: Sequence[Doubles], conditions: Sequence[Reflection | Given], time: float, is_scalar: bool
+    ) -> list[_Held]:
+        images, nudged = [array.take(self._images) for array in arrays], self.values(arrays)
+        if any(isinstance(each, Given) for each in conditions):  # what a nudge inside leaves alone is given outright
+            self.fill(arrays, conditions, time, is_scalar, [each * _NUDGE + _TRACE for each in images])
+            nudged = self.values(arrays)
+            self.fill(arrays, conditions, time, is_scalar)
+        held = []
+        for array, condition, image, other in zip(arrays, conditions, images, nudged, strict=True):
+            if isinstance(condition, Given):
+                held.append(_Held(values := array.take(self._ghosts), 1.0 * (values == other)))
             elif condition.is_wall_value:
-                array[self._ghosts] = 2 * now - array.take(self._images)
+                name, *data, _ = condition
+                value, _, equals = (self._datum(name, each, time, extended=False) for each in data)
+                held.append(_Held(np.broadcast_to(equals / value, image.shape), 2.0))
+            else:
+                held.append(_Held(image, 0.0))
+            array[self._ghosts] = held[-1].values
+        return held
 
     def _reflected(self, images: Floats, condition: Reflection, time: float) -> Floats:
         name, *data, _ = condition

@@ -127,7 +127,7 @@ class LevelSteps:
         fill.fetch(arrays, list(map(Between, self._earlier, self._arrays, shares)))
         self._attempt(fill.complete, arrays, conditions, time, is_scalar=is_scalar)
         if level in self._with_ghosts:
-            before = self._attempt(fill.walls.before_sources, arrays, conditions)
+            before = self._attempt(fill.walls.before_sources, arrays, conditions, time, is_scalar=is_scalar)
             self._attempt(self._react, self._with_ghosts[level], time, of_sources)
             fill.exchange.run_each(arrays, arrays)
             self._attempt(fill.walls.after_sources, arrays, conditions, time, before, is_scalar=is_scalar)

@@ -76,7 +76,7 @@ class Subcycler:
             given += [state.components, state.ghosts, self.time, self.steps, self._every, substeps]
             given += [name for name, function in functions.items() if function]
             given += [mesh.fingerprint, in_plain_values(self._scheme.conditions)]
-        self._boundary, self._tags = boundary, tags
+        self._boundary, self._tags, self._first = boundary, tags, self.steps
         self._regrid_options: dict[str, Any] = {
             "max_level": max_level,
             "buffer": buffer,
@@ -139,7 +139,9 @@ class Subcycler:
         if self._level_steps is None:
             self._level_steps = LevelSteps(self.state, self._scheme)
         try:
-            self._level_steps.step(self.time, dt, check_faces=self.steps & (self.steps + 1) == 0)
+            self._level_steps.step(
+                self.time, dt, check_faces=self.steps == self._first or self.steps & (self.steps + 1) == 0
+            )
             is_due = self._tags and (self.steps + 1) % self._every == 0
             mesh = self._mesh_over_tags(self.time + dt) if is_due else self.mesh
         except BaseException:

@@ -31,9 +31,6 @@ def _where(condition: Any, if_true: Any, if_false: Any, out: Doubles) -> None:
     out[...] = np.where(condition, if_true, if_false)
 
 
-_OF_THREE: dict[Any, Callable[..., Any]] = {np.where: _where, np.clip: np.clip}
-
-
 class Arithmetic(ABC):
     """An operand is a field of the same kind and mesh, a number, or a list with a number for each component.
 
@@ -71,8 +68,11 @@ class Arithmetic(ABC):
         """NumPy would otherwise take the whole field for one number."""
         if function in (np.ndim, np.shape, np.size):
             return function(None)
-        if function in _OF_THREE and len(operands) == 3 and not options:
-            return self._apply(_OF_THREE[function], operands, None)
+        if function is np.where and len(operands) == 3:
+            return self._apply(_where, [float(each) if isinstance(each, bool) else each for each in operands], None)
+        if function is np.clip and len(operands) == 3 and options.keys() <= {"out"}:
+            ends = (far if each is None else each for each, far in zip(operands[1:], (-np.inf, np.inf), strict=True))
+            return self._apply(np.clip, [operands[0], *ends], options.get("out"))
         raise InputError(
             f"np.{function.__name__} does not take fields in this way; use NumPy's ufuncs, np.where(a, b, c), "
             "np.clip(a, b, c), the field's own min, max and integral, or for_each_block"
@@ -109,6 +109,7 @@ class Arithmetic(ABC):
     __lt__, __le__ = _forward(np.less), _forward(np.less_equal)
     __gt__, __ge__ = _forward(np.greater), _forward(np.greater_equal)
     __and__, __or__, __invert__ = _forward(np.logical_and), _forward(np.logical_or), _forward(np.logical_not)
+    __xor__ = _forward(np.logical_xor)
 
 
 def _operand(given: Any, result: Arithmetic, count: int) -> Sequence[Any]:

@@ -76,6 +76,18 @@ class FaceField(Arithmetic):
         number = checked_component(number, self.components)
         return self._over([[parts[number] for parts in levels] for levels in self._parts], None)
 
+    def _extreme(self, which: int) -> Any:
+        if self.components is None:
+            return value_range(self)[which]
+        return np.array([value_range(self.component(number))[which] for number in range(self.components)])
+
+    def min(self) -> Any:
+        """Over all faces, also those under finer ones. Collective."""
+        return self._extreme(0)
+
+    def max(self) -> Any:
+        return self._extreme(1)
+
     def copy(self) -> FaceField:
         return self._over([list(map(pad, arrays)) for arrays in self._by_axis], self.components)
 
