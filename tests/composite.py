@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from amrmg import Dirichlet, Equation, Field, Neumann, Robin
-from amrmg.equations.terms import check_equation
+from amrmg.equations.checking import check_equation
 from amrmg.fields.field import copy_values, wrap
 from amrmg.operators.composite import CompositeOperator, composite_residual
 from amrmg.parallel.compilation import load_kernels

@@ -41,4 +41,5 @@ def faces_of(mesh, function):
 
 
 def figures(result):
-    return result.summary()["fields"]["u"]
+    """Without the books, which a Solver's results lack."""
+    return {key: value for key, value in result.summary()["fields"]["u"].items() if key not in ("influx", "sources")}

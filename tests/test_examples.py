@@ -8,6 +8,7 @@ import pytest
 from amrmg.cli.main import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+BALANCE_LAWS = {"double_layer", "infiltration", "melting_front", "spinodal"}  # tested in balance/
 # The unknown, a figure of the summary, and its true value.
 CASES = {
     "cooling_fin": ("T", "integral", pytest.approx(math.tanh(8) / 8, rel=5e-4)),
@@ -25,7 +26,9 @@ def _in_scratch_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.toml") if "flame" not in path.stem))
+@pytest.mark.parametrize(
+    "name", sorted({path.stem for path in EXAMPLES.glob("*.toml") if "flame" not in path.stem} - BALANCE_LAWS)
+)
 def test_case(name):
     unknown, figure, true_value = CASES[name]
     assert main(["run", str(EXAMPLES / f"{name}.toml")]) == 0

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from amrmg.adapt.options import Adapt
-    from amrmg.boundary import Dirichlet, Neumann, Robin
+    from amrmg.boundary import Dirichlet, Influx, Neumann, Robin
     from amrmg.equations.equation import Equation
     from amrmg.errors import ConvergenceError, InputError, ResultWarning
     from amrmg.explicit.blocks import Block, for_each_block
@@ -43,6 +43,7 @@ __all__ = [
     "Field",
     "FluxRegister",
     "Hierarchy",
+    "Influx",
     "InputError",
     "Neumann",
     "Patch",
@@ -78,7 +79,7 @@ _HOMES = {
     "mesh.hierarchy": ("Hierarchy",),
     "mesh.patch": ("Patch",),
     "mesh.refinement": ("Refinement",),
-    "boundary": ("Dirichlet", "Neumann", "Robin"),
+    "boundary": ("Dirichlet", "Influx", "Neumann", "Robin"),
     "equations.equation": ("Equation",),
     "solvers.result": ("Result",),
     "solver": ("Solver",),

@@ -32,7 +32,14 @@ class Robin:
     equals: Any = 0
 
 
-Condition = Dirichlet | Neumann | Robin
+@dataclass(frozen=True)
+class Influx:
+    """All that enters per area and time, by diffusion, flux and velocity together"""
+
+    value: Any = 0
+
+
+Condition = Dirichlet | Neumann | Robin | Influx
 
 
 def side_keys(axes: Sequence[str]) -> list[str]:

@@ -8,8 +8,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.checking import check_equations
 from amrmg.equations.system import System
-from amrmg.equations.terms import Equations, Terms, check_equations
+from amrmg.equations.terms import Equations, Terms
 from amrmg.errors import InputError
 from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field
@@ -17,6 +18,7 @@ from amrmg.geometry.domain import refuse_nodes
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.nodes.engine import NodeEngine
 from amrmg.nodes.support import node_bytes_per_rank, require_supported
+from amrmg.operators.books import Books
 from amrmg.options import Options
 from amrmg.parallel.profile import Profile
 from amrmg.solvers.linear import LinearEngine, is_plain
@@ -56,6 +58,9 @@ class Engine(Protocol):
 
     def fluxes(self, values: Fields, out: Mapping[str, FaceField]) -> None: ...
 
+    def books(self, values: Fields | None = None) -> Books:
+        """What enters through each side and what the sources make; by default for the last solution."""
+
     def as_linear(self, purpose: str) -> LinearEngine: ...
 
 
@@ -66,6 +71,8 @@ def steady_engine(
     require_supported(options, system, mesh.domain)
     if levels:
         refuse_nodes(mesh.domain, "levels")
+    if system[0].is_open and (levels or not is_plain(system, options)):
+        raise InputError("open walls cannot be used with levels, newton_steps or cycles_per_step")
     if mesh.domain.centering == "cell" and is_plain(system, options):
         return LinearEngine(system[0], mesh, options, levels)
     if levels:

@@ -13,6 +13,7 @@ from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field, contents, copy_values
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.operators.books import Books
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,13 @@ class Unknowns:
             sources = self.given("source", source)
         engine.set_sources(sources)
         return self._returned(_averaged_down(engine.residual(values)))
+
+    def books(self, engine: Engine, u: Any, source: Any = None) -> Books:
+        values = self._values("books", u)
+        with self.mesh.comm.together():
+            sources = self.given("source", source)
+        engine.set_sources(sources)
+        return engine.books(values)
 
     def fluxes(self, engine: Engine, u: Any, out: Any = None) -> Any:
         values = self._values("fluxes", u)

@@ -22,11 +22,15 @@ _MOST_SWEEPS = 100
 _MOST_THREADS = 1024
 
 
+class UsualCycles(int):
+    """A limit that the user did not choose, so that a slow kind of problem may have a higher one."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     rtol: float = 1e-10
     atol: float = 0.0
-    max_cycles: int = 100
+    max_cycles: int = UsualCycles(100)
     cycle: str = "auto"
     smoother: str = "auto"
     pre_sweeps: int | None = None

@@ -9,9 +9,10 @@ from typing import Any
 
 from amrmg import validation
 from amrmg.engines import Engine, steady_engine
+from amrmg.equations.checking import check_equations
 from amrmg.equations.equation import Equation
 from amrmg.equations.slips import find_slips
-from amrmg.equations.terms import Terms, check_equations
+from amrmg.equations.terms import Terms
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.evaluation import Unknowns
 from amrmg.fields.field import Field, contents, copy_values, take_activity
@@ -24,7 +25,18 @@ from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 
 DATA = frozenset(["source", "boundary", "initial", "exact"])
-_REPLACEABLE = ("diffusion", "velocity", "reaction", "parameters", "source", "boundary", "initial", "exact")
+_REPLACEABLE = (
+    "diffusion",
+    "flux",
+    "velocity",
+    "reaction",
+    "parameters",
+    "source",
+    "bounds",
+    "boundary",
+    "initial",
+    "exact",
+)
 
 
 def guarded(monitor: Monitor | None, comm: Communicator) -> Monitor | None:

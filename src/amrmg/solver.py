@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 from amrmg import validation
 from amrmg.engines import Engine
+from amrmg.equations.checking import check_equations
 from amrmg.equations.equation import Equation
-from amrmg.equations.terms import Equations, check_equations
+from amrmg.equations.terms import Equations
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.evaluation import Unknowns
 from amrmg.fields.faces import FaceField
 from amrmg.fields.field import Field
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.operators.books import Books
 from amrmg.options import checked_options
 from amrmg.parallel.warning_log import WarningLog
 from amrmg.prepared import Prepared, Setting
@@ -140,8 +143,14 @@ class Solver:
         return self._unknowns.residual(self._ready(), u, source)
 
     def fluxes(self, u: Field | Mapping[str, Field], out: FaceField | Mapping[str, FaceField] | None = None) -> Any:
-        """-diffusion*grad(u) on every face, walls included. At second order a face under finer ones gets their mean."""
+        """flux - diffusion*grad(u) on every face, walls too. At second order a face under finer ones has their mean."""
         return self._unknowns.fluxes(self._ready(), u, out)
+
+    def books(self, u: Field | Mapping[str, Field], source: Field | None = None) -> Books:
+        """For each unknown by name, the total `influx` through each side, and what the `sources` make."""
+        if self._pool.current.setting.levels:
+            raise InputError("books are those of the whole mesh, so they need a Solver without levels")
+        return self._unknowns.books(self._ready(), u, source)
 
     def project(self, velocity: FaceField, divergence: Field | None = None, u: Field | None = None) -> Result:
         """A MAC projection: subtract diffusion*grad(u) from `velocity`, so that it has this divergence, or none.
@@ -175,6 +184,11 @@ class Solver:
         """One cycle as a SciPy LinearOperator, which approximates the inverse of `linear_operator()`."""
         self._options.require_second_order("preconditioner")
         return scipy_operator(lambda: self._ready().as_linear("preconditioner"), run_one_cycle)
+
+
+def with_books(solver: Solver, result: Result) -> Result:
+    """For its last result. A host's own solves spare this work."""
+    return result if solver._pool.current.setting.levels else replace(result, books=solver._ready().books())
 
 
 def pool_of(solver: Solver) -> Pool:

@@ -14,20 +14,21 @@ from amrmg.adapt.loop import solve_adaptively
 from amrmg.adapt.options import INDICATORS, Adapt
 from amrmg.adapt.stages import StagedProblem
 from amrmg.engines import system_engine
+from amrmg.equations.checking import check_equations
 from amrmg.equations.system import System
-from amrmg.equations.terms import Equations, check_equations
+from amrmg.equations.terms import Equations, refuse_on_faces
 from amrmg.errors import InputError
 from amrmg.fields.field import Field
 from amrmg.fields.moving import migrate
 from amrmg.geometry.domain import refuse_nodes
 from amrmg.io.checkpoint import Checkpoint, read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
-from amrmg.nodes.support import require_cell_options
+from amrmg.nodes.support import require_balance_options, require_cell_options
 from amrmg.options import Continuation, Options, checked_options
 from amrmg.parallel.warning_log import WarningLog
 from amrmg.prepared import guarded, with_warnings
 from amrmg.rough.unresolved import unresolved_data
-from amrmg.solver import Solver
+from amrmg.solver import Solver, with_books
 from amrmg.solvers.nonlinear.branch import BranchFollower
 from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
@@ -83,7 +84,8 @@ def solve_steady(
     checkpoint = None if restart is None else read_checkpoint(restart, mesh)
     guess = None if checkpoint is None else _stored_guess(checkpoint, equations, mesh)
     if adapt is None and continuation is None:
-        return Solver(equations, mesh, **options).solve(_on(mesh, guess), monitor=monitor)
+        solver = Solver(equations, mesh, **options)
+        return with_books(solver, solver.solve(_on(mesh, guess), monitor=monitor))
     with mesh.comm.together():
         checked = checked_options(dict(options))
         refuse_nodes(mesh.domain, "continuation" if continuation else "adapt, or a tolerance,")
@@ -98,6 +100,9 @@ def solve_steady(
     log.add(*slips)
     if continuation:
         system = check_equations(equations, mesh.domain, varied)
+        require_balance_options(checked, system)
+        if any(terms.bounds for terms in system):
+            raise InputError("continuation cannot keep bounds, since a branch may cross them; leave them out")
         log.add(*unresolved_data(system, mesh, fourth_order=checked.is_fourth_order))
     monitor = guarded(monitor, mesh.comm)
 
@@ -108,8 +113,10 @@ def solve_steady(
         engine = system_engine(System(system, checked.is_fourth_order), mesh, checked)
         follower = BranchFollower(engine, continuation, report)
         if checkpoint and follower.can_resume(checkpoint):
-            return follower.run(checkpoint)
-        return follower.run(engine.solve(_on(mesh, guess), monitor))
+            result = follower.run(checkpoint)
+        else:
+            result = follower.run(engine.solve(_on(mesh, guess), monitor))
+        return replace(result, books=engine.books())
 
     return with_warnings(run, log.sentences)
 
@@ -128,6 +135,7 @@ def _solve_adapting(
         options.require_second_order("adapt.truncation_tolerance")
         start = next(iter(guess.values())).mesh if guess else mesh
         system = check_equations(equations, mesh.domain)
+        refuse_on_faces(system, "adapt.truncation_tolerance")
         result = solve_in_dual_form(equations, start, adapt, options, monitor, guess)
         if adapt.tolerance is None and adapt.indicator in INDICATORS:
             log = WarningLog(mesh.comm)

@@ -35,7 +35,7 @@ boundary.all = { dirichlet = "exact" }
         ("equation.u.boundary={x={neumann=0}}", "side y_lower no condition"),
         ("equation.u.boundary.z=periodic", "unknown key 'equation.u.boundary.z'"),
         ("equation.u.boundary.x_upper=periodic", "x_upper is periodic, so x_lower"),
-        ("equation.u.boundary.x=0", 'equation.u.boundary.x must be "periodic" or'),
+        ("equation.u.boundary.x=0", 'equation.u.boundary.x must be "periodic", "open" or'),
         ("equation.u.boundary.x={neuman=0}", "did you mean 'neumann'"),
         ("equation.u.boundary.x={neumann='q'}", "equation.u.boundary"),
         ("equation.u.boundary.x={robin={value=1, equals=0}}", "equation.u.boundary.x.robin.derivative is missing"),

@@ -71,7 +71,7 @@ def test_snapshots_history_and_progress(capsys):
     assert series() == [0, 0.25, 0.5, 0.75, 1]
     assert (summary()["time"], summary()["steps"]) == (1, 25)
     rows = history()
-    assert list(rows[0]) == ["time", "step", "step_size", "cells", "iterations", "cycles", "integral_u"]
+    assert list(rows[0])[:7] == ["time", "step", "step_size", "cells", "iterations", "cycles", "integral_u"]
     assert (rows[0]["time"], rows[-1]["time"], rows[-1]["step"]) == (0, 1, 25)
     assert all(row["integral_u"] == pytest.approx(1.5 * math.exp(-row["time"]), rel=1e-3) for row in rows)
     printed = capsys.readouterr().out

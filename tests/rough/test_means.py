@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from amrmg import Dirichlet, Equation, Field, Hierarchy, InputError, Neumann, ResultWarning, solve
-from amrmg.equations.terms import check_equation
+from amrmg.equations.checking import check_equation
 from amrmg.fields.field import contents
 from amrmg.operators.pointwise import Pointwise
 

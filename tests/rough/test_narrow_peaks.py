@@ -18,7 +18,7 @@ from amrmg import (
     Robin,
     solve,
 )
-from amrmg.equations.terms import check_equations
+from amrmg.equations.checking import check_equations
 from amrmg.rough.unresolved import unresolved_data
 
 pytestmark = pytest.mark.filterwarnings("error::amrmg.ResultWarning")

@@ -8,7 +8,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
 from amrmg import Dirichlet, Equation, Hierarchy, Neumann, Solver, Time, solve
-from amrmg.equations.terms import check_equation
+from amrmg.equations.checking import check_equation
 from amrmg.multigrid.island_search import find_islands
 from amrmg.operators.composite import CompositeOperator
 from amrmg.parallel.compilation import load_kernels

@@ -12,8 +12,9 @@ from amrmg.adapt.options import Adapt
 from amrmg.adapt.resampling import resample_fields
 from amrmg.amr.regrid import regions_of, regrid
 from amrmg.engines import system_engine
+from amrmg.equations.checking import check_equations
 from amrmg.equations.system import System
-from amrmg.equations.terms import Equations, check_equations
+from amrmg.equations.terms import Equations
 from amrmg.errors import ConvergenceError
 from amrmg.fields.field import Field
 from amrmg.fields.moving import migrate
@@ -98,4 +99,4 @@ def solve_in_dual_form(
         wanted = adapt.truncation_tolerance
         message = f"not converged: the truncation error is above {wanted:g}, but adapt.{limit} is reached"
         raise ConvergenceError(message, replace(result, status="not_converged"))
-    return result
+    return replace(result, books=engine.books())

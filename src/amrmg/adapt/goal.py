@@ -10,11 +10,12 @@ from numbers import Real
 from typing import Any
 
 from amrmg.adapt.options import INDICATORS, Adapt
+from amrmg.equations.checking import check_equations
 from amrmg.equations.equation import Equation
 from amrmg.equations.slips import find_slips
 from amrmg.equations.term import Scope, Term
 from amrmg.equations.term_reader import TermReader
-from amrmg.equations.terms import Equations, check_equations
+from amrmg.equations.terms import Equations
 from amrmg.errors import InputError
 from amrmg.geometry.domain import Domain
 

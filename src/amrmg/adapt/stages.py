@@ -8,9 +8,11 @@ from amrmg.adapt.goal import shared_parameters
 from amrmg.adapt.problem import Discretisation, Fields
 from amrmg.adapt.resampling import resample_fields
 from amrmg.engines import Engine, steady_engine
-from amrmg.equations.terms import Equations, check_equations
+from amrmg.equations.checking import check_equations
+from amrmg.equations.terms import Equations
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.mesh.hierarchy import Hierarchy
+from amrmg.nodes.support import require_balance_options
 from amrmg.options import Options
 from amrmg.rough.averages import jump_sets
 from amrmg.rough.data import data_of
@@ -34,14 +36,25 @@ class StagedProblem:
                     "solver.order = 4 cannot adapt with a Field as a term, since that is constant in each of its cells"
                 )
         self._equations = equations
-        self.orders = (2,) if has_fields else (2, 4) if options.order == "auto" else (int(options.order),)
+        require_balance_options(options, system)
+        self.orders = (
+            (2,)
+            if has_fields or any(each.balance_features for each in system)
+            else (2, 4)
+            if options.order == "auto"
+            else (int(options.order),)
+        )
         self._options, self._monitor = options, monitor
-        terms = [term for each in system for term in (*each.diffusion, *each.velocity, each.reaction, each.source)]
+        terms = [term for each in system for term in (*each.transport, each.reaction, each.source)]
         walls = [wall for each in system for wall in each.walls.values()]
         on_walls = [term for wall in walls for term in (wall.value, wall.derivative, wall.equals)]
         self.has_jumps = has_fields or any(term.may_jump for term in terms) or any(map(jump_sets, on_walls))
         self.walls = {
-            each.name: {side: wall for side, wall in each.walls.items() if wall.equals.needs <= set(mesh.domain.axes)}
+            each.name: {
+                side: wall
+                for side, wall in each.walls.items()
+                if wall.equals.needs <= set(mesh.domain.axes) and not (wall.is_influx or wall.table)
+            }
             for each in system
         }
         self.data = data_of(system)
@@ -66,9 +79,10 @@ class _Stages:
 
     def finish(self, guess: Fields) -> Result:
         try:
-            return self._continued(self._engine.solve(guess, self._monitor and self._report))
+            result = self._continued(self._engine.solve(guess, self._monitor and self._report))
         except ConvergenceError as failure:
             raise ConvergenceError(str(failure), self._continued(failure.result)) from None
+        return replace(result, books=self._engine.books())
 
     def _report(self, cycle: int, residual: float) -> None:
         assert self._monitor

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 
-from amrmg.boundary import Condition, Dirichlet, Neumann, Robin
+from amrmg.boundary import Condition, Dirichlet, Influx, Neumann, Robin
 from amrmg.case.document import CONDITION_KINDS
 from amrmg.case.table import Table
 from amrmg.errors import InputError
@@ -14,12 +14,12 @@ _ENDS = ("lower", "upper")
 _ROBIN_KEYS = ("value", "derivative", "equals")
 
 
-def read_boundary(equation: Table, domain: Domain) -> tuple[dict[str, Condition], tuple[bool, ...]]:
+def read_boundary(equation: Table, domain: Domain) -> tuple[dict[str, Condition | str], tuple[bool, ...]]:
     """The conditions that apply to some side, and which axes are periodic."""
     axes = domain.axes
     table = equation.table("boundary", optional=["all", *axes, *(f"{axis}_{end}" for axis in axes for end in _ENDS)])
     given = {name: _read_condition(table, name) for name in table.entries}
-    conditions: dict[str, Condition] = {}
+    conditions: dict[str, Condition | str] = {}
     periodic = []
     for axis in axes:
         # The axis r = 0 is no wall, and needs no condition.
@@ -45,19 +45,23 @@ def _most_specific(table: Table, axis: str, end: str) -> str:
     )
 
 
-def _read_condition(boundary: Table, name: str) -> Condition | None:
+def _read_condition(boundary: Table, name: str) -> Condition | str | None:
     """None stands for periodic."""
     entry = boundary.entries[name]
     if entry == "periodic":
         return None
+    if entry == "open":
+        return "open"
     if not isinstance(entry, dict) or len(entry) != 1:
         raise InputError(
-            f'{boundary.key_of(name)} must be "periodic" or one of {{ dirichlet = ... }}, {{ neumann = ... }} '
-            f"and {{ robin = ... }}, not {reprlib.repr(entry)}"
+            f'{boundary.key_of(name)} must be "periodic", "open" or one of {{ dirichlet = ... }}, {{ neumann = ... }}, '
+            f"{{ influx = ... }} and {{ robin = ... }}, not {reprlib.repr(entry)}"
         )
     side = boundary.table(name, optional=CONDITION_KINDS)
     if "dirichlet" in entry:
         return Dirichlet(entry["dirichlet"])
     if "neumann" in entry:
         return Neumann(entry["neumann"])
+    if "influx" in entry:
+        return Influx(entry["influx"])
     return Robin(**side.table("robin", required=_ROBIN_KEYS, optional=()).entries)

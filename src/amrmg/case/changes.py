@@ -18,7 +18,7 @@ from amrmg.options import Continuation, Options
 from amrmg.stepping.options import Time
 
 _OPTIONS = {"time": Time, "solver": Options, "adapt": Adapt, "continuation": Continuation}
-_TERMS_IN_TIME = ("capacity", "inertia", "initial_rate")
+_TERMS_IN_TIME = ("capacity", "storage", "inertia", "initial_rate")
 _START = ("initial", "initial_rate", "start", "start_from_exact")
 # These decide how far a run goes, but not the numbers on its way.
 _EXTENTS = ("time.end", "time.estimate_error", "solver.max_cycles")
@@ -114,11 +114,11 @@ class _Meaning:
         from_exact = ["exact", table["exact"]] if "exact" in table else 0
         has_inertia = self._value(table.get("inertia", 0)) != self._value(0)
         defaults = {"inertia": 0, "capacity": int(not has_inertia), "diffusion": 1, "potential": unknown}
-        defaults |= {"velocity": 0, "reaction": 0, "source": from_exact, "initial_rate": 0}
+        defaults |= {"flux": 0, "velocity": 0, "reaction": 0, "source": from_exact, "initial_rate": 0}
         terms = defaults | {"initial": from_exact if self._in_time else 0} | table
         if document.get("time", {}).get("start_from_exact"):
             terms["initial"] = from_exact
-        for key in ("diffusion", "velocity"):
+        for key in ("diffusion", "flux", "velocity"):
             if not isinstance(terms[key], list):
                 terms[key] = [terms[key]] * self._domain.dimension
         left_out = ("boundary", "exact", *(() if self._in_time else _TERMS_IN_TIME))

@@ -14,7 +14,7 @@ from amrmg.errors import InputError
 Document = dict[str, Any]
 
 MAX_KEY_PARTS = 32
-CONDITION_KINDS = ("dirichlet", "neumann", "robin")
+CONDITION_KINDS = ("dirichlet", "neumann", "robin", "influx")
 
 _KEY_PART = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 # tomllib needs time and memory quadratic in the parts of a dotted key.

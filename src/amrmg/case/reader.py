@@ -18,8 +18,8 @@ from amrmg.case.files import read_text
 from amrmg.case.inputs import read_input
 from amrmg.case.table import Table, naming_keys
 from amrmg.case.templates import BUILT_IN, template_text
+from amrmg.equations.checking import check_equations
 from amrmg.equations.equation import Equation
-from amrmg.equations.terms import check_equations
 from amrmg.errors import InputError
 from amrmg.expressions import check_parameters
 from amrmg.expressions.syntax import RESERVED
@@ -37,13 +37,16 @@ TERM_KEYS = (
     "inertia",
     "initial_rate",
     "capacity",
+    "storage",
     "diffusion",
     "potential",
+    "flux",
     "velocity",
     "reaction",
     "source",
     "exact",
     "initial",
+    "bounds",
 )
 
 _MOST_SNAPSHOTS = 99_999

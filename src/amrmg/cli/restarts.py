@@ -14,8 +14,8 @@ from amrmg.case.document import from_toml
 from amrmg.cli.console import say
 from amrmg.cli.output_directory import Resumption
 from amrmg.cli.run_files import FINAL_NAMES, LAST_GOOD, SNAPSHOT_NAMES, has_run_name, listed_snapshots, read_summary
+from amrmg.equations.checking import check_equations
 from amrmg.equations.system import RATE, System
-from amrmg.equations.terms import check_equations
 from amrmg.errors import InputError
 from amrmg.io.checkpoint import Label, ValuesOnly, newest_whole, read_label
 from amrmg.mesh.hierarchy import Hierarchy

@@ -25,10 +25,11 @@ class StepLog:
             return []
         with self.path.open(newline="", encoding="utf-8", errors="replace") as file:
             rows = [line.rstrip("\r\n").split(",") for line in file if line.endswith("\n")]
-        if rows[:1] != [list(first)]:
+        if not rows or rows[0] != list(first)[: len(rows[0])]:
             return []
+        lacking = [""] * (len(first) - len(rows[0]))  # a file of format 1 has no books
         try:
-            return [row for row in rows[1:] if len(row) == len(first) and float(row[0]) <= first["time"]]
+            return [row + lacking for row in rows[1:] if len(row) == len(rows[0]) and float(row[0]) <= first["time"]]
         except ValueError:
             return []
 

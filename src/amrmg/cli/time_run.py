@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 from amrmg.cli.console import say
 from amrmg.cli.outputs import Outputs
@@ -41,30 +42,41 @@ class ProgressBar:
         say(f"\r{line}\x1b[K" if self.is_live else line, end="" if self.is_live else "\n")
 
 
-def _row(stepper: Stepper, at: float, integrals: Mapping[str, float]) -> dict[str, float]:
+def _row(
+    stepper: Stepper, at: float, integrals: Mapping[str, float], books: Mapping[str, Mapping[str, Any]]
+) -> dict[str, float]:
     figures = {"time": at, "step": stepper.steps, "step_size": stepper.step_size, "cells": stepper.mesh.cells}
     work = {"iterations": stepper.iterations, "cycles": stepper.cycles}
-    return figures | work | {f"integral_{name}": value for name, value in integrals.items()}
+    row = figures | work | {f"integral_{name}": value for name, value in integrals.items()}
+    for name, entries in books.items():
+        row |= {f"stored_{name}": entries["stored"]} if "stored" in entries else {}
+        row |= {f"entered_{name}": sum(entries["entered"].values()), f"made_{name}": entries["made"]}
+        row |= {f"influx_{name}_{side}": rate for side, rate in entries["influx"].items()}
+    return row
 
 
 class _Run:
     def __init__(self, stepper: Stepper, interval: Time, outputs: Outputs) -> None:
         self.stepper, self.interval, self.outputs, self.bar = stepper, interval, outputs, ProgressBar(interval)
-        first = _row(stepper, stepper.time, stepper.integrals())
+        first = _row(stepper, stepper.time, stepper.integrals(), stepper.books())
         self.log = StepLog(outputs.directory / HISTORY, first, stepper.mesh.comm, resumed=bool(outputs.resumption))
         self.logged_time, self.has_stepped = stepper.time, False
 
-    def record(self, at: float, integrals: Callable[[], Mapping[str, float]]) -> None:
-        self.logged_time = at
+    def record(self, at: float, result: Result | None = None) -> None:
+        """A result, or else the last step."""
+        self.logged_time, stepper = at, self.stepper
         self.outputs.begin()
-        if self.outputs.formats:
-            self.log.add(_row(self.stepper, at, integrals()))
+        if self.outputs.formats and result:
+            integrals = {name: field.integral() for name, field in result.fields.items()}
+            self.log.add(_row(stepper, at, integrals, result.books))
+        elif self.outputs.formats:
+            self.log.add(_row(stepper, at, stepper.integrals(), stepper.books()))
 
     def _after_step(self, stepper: Stepper) -> None:
         self.has_stepped = True
         self.outputs.begin()
         if stepper.time <= self.interval.end + _SLACK * stepper.step_size:
-            self.record(stepper.time, stepper.integrals)
+            self.record(stepper.time)
         self.bar.show(stepper)
 
     def advance(self, until: float) -> Result:
@@ -94,5 +106,5 @@ def run_in_time(stepper: Stepper, interval: Time, every: float | None, outputs: 
         run.write_snapshots(every)
     result = run.advance(interval.end)
     if run.logged_time < interval.end - _SLACK * stepper.step_size:
-        run.record(interval.end, lambda: {name: field.integral() for name, field in result.fields.items()})
+        run.record(interval.end, result)
     return result

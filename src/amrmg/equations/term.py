@@ -139,6 +139,10 @@ class Term:
         return self.form.constant is None and not self.needs.isdisjoint(self.scope.iterated)
 
     @property
+    def follows_gradients(self) -> bool:
+        return self.form.constant is None and not self.needs.isdisjoint(self.scope.gradients)
+
+    @property
     def follows_scalars(self) -> bool:
         return not self.needs.isdisjoint(self.scope.scalars)
 

@@ -16,7 +16,8 @@ from amrmg.errors import InputError
 from amrmg.expressions import Expression, check_parameters, constant, parse, variable
 from amrmg.geometry.domain import Domain
 
-_DIFFERENTIABLE = ("inertia", "capacity", "diffusion", "velocity", "reaction", "source")
+_DIFFERENTIABLE = ("inertia", "capacity", "diffusion", "flux", "velocity", "reaction", "source")
+_ON_FACES = ("diffusion", "velocity", "flux", "boundary")
 
 
 def _is_instance(value: object, home: str, name: str) -> bool:
@@ -92,10 +93,14 @@ class TermReader:
             raise InputError(f"{term.name} depends on t, but the problem is steady; give it a time interval")
         if fixed and term.follows_unknowns:
             raise InputError(f"{term.name} cannot depend on the unknowns")
-        if key != "source" and (gradients := sorted(term.needs & self.scope.gradients.keys())):
-            raise InputError(f"{term.name} uses {gradients[0]}, but only a source may depend on gradients")
+        if not key.startswith(("source", *_ON_FACES)) and (
+            gradients := sorted(term.needs & self.scope.gradients.keys())
+        ):
+            raise InputError(
+                f"{term.name} uses {gradients[0]}, but only a source or a term on faces may depend on gradients"
+            )
         fields = [self.scope.fields[name] for name in term.needs & self.scope.fields.keys()]
-        if any(map(_is_face_field, fields)) and not key.startswith(("diffusion", "velocity", "boundary")):
+        if any(map(_is_face_field, fields)) and not key.startswith(_ON_FACES):
             raise InputError(f"{term.name} lives in cells, so it needs a Field and not a FaceField")
         if term.form.constant is not None and not 0 <= term.form.constant < np.inf:
             term.at([np.array([low]) for low in self.domain.lower])

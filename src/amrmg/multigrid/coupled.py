@@ -29,6 +29,8 @@ class CoupledLevel:
     The members' own reactions become the diagonal of `couplings`.
     """
 
+    fuses_sweeps = True
+
     def __init__(self, members: Sequence[Correction], couplings: Doubles) -> None:
         self.members, self.couplings = members, couplings
         first, count, dtype = members[0], len(members), members[0].e.dtype
@@ -65,11 +67,20 @@ class CoupledLevel:
                 entry.fill(member.operator.reaction[0])
         tables, matrices = (
             (self.layout.blocks, self._rows, self._widths),
-            (self.couplings, self.factors, self.has_diagonal),
+            (self._matrices_to_invert(), self.factors, self.has_diagonal),
         )
         run_shares(
             kernels.invert_cells, self._shares, *tables, self._stencils, *matrices, self._matrix_scratch, self._inverses
         )
+
+    def _matrices_to_invert(self) -> Doubles:
+        return self.couplings
+
+    def _right_side_of_cells(self) -> Reals:
+        return self.r
+
+    def _subtract_others(self) -> None:
+        perform(kernels.subtract_coupled, self.couplings, self.factors, self.has_diagonal, self.e, self.r, self._work)
 
     def _share_ghosts(self) -> None:
         with self.profile.section(self.name, "exchange"):
@@ -77,11 +88,11 @@ class CoupledLevel:
 
     def _relax(self, out: Reals, omega: float, colour: int, passes: int) -> None:
         tables = self.layout.blocks, self._rows, self.members[0].operator.dimension, self._widths
-        arrays = self._stencils, self._inverses, self.e, self.r, self._row_scratch, out
+        arrays = self._stencils, self._inverses, self.e, self._right_side_of_cells(), self._row_scratch, out
         perform_shares(kernels.relax_cells, self._shares, *tables, *arrays, omega, colour, passes)
 
     def sweep_colours(self, omega: float, sweeps: int, *, is_zero: bool) -> None:
-        if self._exchange.idle and len(self._shares) == 1 and not self.profile.enabled:
+        if self.fuses_sweeps and self._exchange.idle and len(self._shares) == 1 and not self.profile.enabled:
             self._relax(self.e, omega, RED, 2 * sweeps)
             return
         for done in range(2 * sweeps):
@@ -99,7 +110,7 @@ class CoupledLevel:
     @contextmanager
     def others_held(self) -> Iterator[None]:
         """For a while, each member's right-hand side includes the present reactions that its stencil lacks."""
-        perform(kernels.subtract_coupled, self.couplings, self.factors, self.has_diagonal, self.e, self.r, self._work)
+        self._subtract_others()
         own = [member.r for member in self.members]
         for member, shifted in zip(self.members, self._work_parts, strict=True):
             member.r = shifted

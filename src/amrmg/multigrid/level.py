@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from amrmg.geometry.boxes import Vector
@@ -118,6 +120,7 @@ class Link(Sweeper):
         self.coarse, self.transfer = coarse, transfer
         interface = fine.operator.interface
         self.interface = interface if interface and interface.transfer is transfer else None
+        self.more_outflow: Callable[[], Floats] | None = None  # through the open faces, beyond the stencil's own
         self._to_coarse = self.interface.shared.residual_to_coarse if self.interface else transfer.to_coarse
         dtype = fine.e.dtype
         self._parents = transfer.footprint.blocks
@@ -136,6 +139,8 @@ class Link(Sweeper):
             flow.match_correction(
                 interface, fine.e, self._incoming if with_coarse else None, self._outgoing, 1 / fine.unit
             )
+        if self.more_outflow:
+            interface.deliver(self.more_outflow(), self._outgoing)
 
     def send_residual(self) -> None:
         """After a RESTRICT stage: hand the coarse level its right-hand side, with this level's fluxes."""

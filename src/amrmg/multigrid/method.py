@@ -35,6 +35,8 @@ _SMOOTH_CONTRAST = 100.0
 _SINGLE_CONDITION = 3e7
 # By the number of axes halved. Along one, a full step would leave all the residual in one child of each coarse cell.
 _OVER_RELAXATION = {0: 1.0, 1: 0.75, 2: 1.15, 3: 1.25}
+# By dimension. Along the diagonal of a cube, a full step would not damp the waves that the cross terms feel most.
+_OBLIQUE_RELAXATION = {2: 1.0, 3: 0.8}
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,9 @@ class Method:
     may_be_shallow: bool = True  # whether `traits` tell how well the reaction damps smooth errors
     is_brief: bool = False  # whether a cycle need gain no more than a nonlinear iteration can
     stencils_have_reaction: bool = True  # or else the matrices that join each cell's unknowns have all of it
+    is_oblique: bool = False  # whether some flux follows a gradient along its face, which sweeps leave behind
+    is_limited: bool = False  # whether upwinding has a limiter, which first-order stencils stand in for best
+    is_interlocked: bool = False  # whether fluxes tie several unknowns to each other
 
     @classmethod
     def choose(cls, options: Options, traits: Traits, layouts: Sequence[Layout]) -> Method:
@@ -162,9 +167,15 @@ class Method:
         """The count and the over-relaxation for red-black sweeps."""
         live = [axis for axis in among if grid.shape[axis] > 1]
         anisotropy = self.traits.anisotropy(grid)[live][:, list(coarsened)].max(initial=1)
+        if self.is_oblique:
+            return 4, _OBLIQUE_RELAXATION[grid.dimension]
         if self.follows_jumps and len(coarsened) > 1:
             return 4, _OVER_RELAXATION[3]  # cheap next to GMRES, and coarse grids miss more at a jump
-        omega = 1.0 if self.follows_jumps else _OVER_RELAXATION[min(len(coarsened), 2 if self.is_brief else 3)]
+        omega = (
+            1.0
+            if self.follows_jumps or self.is_interlocked
+            else _OVER_RELAXATION[min(len(coarsened), 2 if self.is_brief else 3)]
+        )
         if len(coarsened) == 1 and anisotropy <= 1.3:
             return (5 if grid.dimension == 1 else 3), omega
         omega = max(omega, 1.0)

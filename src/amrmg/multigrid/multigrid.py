@@ -92,6 +92,7 @@ class Multigrid:
         if shape == "auto":
             for step in steps[: self.base + 1][-_MOST_DOUBLINGS:]:
                 step.twice_under_islands = len(_halved(step.link.transfer.ratio)) > 1
+                step.twice = method.is_oblique and step.twice_under_islands  # coarse grids show oblique errors badly
             if method.favours_small_grids:
                 _favour_small_grids(steps[: self.base + 1])
         self.cycle = Cycle(steps, self.bottom.solve)
@@ -193,7 +194,7 @@ class Multigrid:
 
     def _correction(self, operator: LevelOperator) -> Correction:
         follows_flow = operator.convection is not None and self.method.follows_flow(operator.layout.grid)
-        shape = star(operator.dimension, reach=2 if follows_flow else 1)
+        shape = star(operator.dimension, reach=2 if follows_flow and not self.method.is_limited else 1)
         kind = {"for_colours": self.method.only_sweeps_colours, "has_reaction": self.method.stencils_have_reaction}
         return Correction(Stencil(operator, self.method.dtype, shape, **kind), self.profile)
 
@@ -261,6 +262,9 @@ class Multigrid:
         ratio = link.transfer.ratio
         if ratio.max() <= 2:
             return self._step(link, self.axes)
+        if self.method.is_interlocked:  # that cycle would be for one unknown alone
+            smoother, sweeps = self._smoother(link, _halved(ratio), self.axes)
+            return self._with_sweeps(link, smoother, 4 * sweeps)
         half, level = np.maximum(ratio // 2, 1), link.fine
         inner = self._derive(level, coarse_grids.under_patches(level.space, half, _halving(())), f"{level.name}/2")
         cycle = self._auxiliary_cycle([self._step(inner, self.axes)], inner.coarse, _halved(ratio), self.axes)
@@ -355,7 +359,9 @@ class Multigrid:
         last, end = (self.coarsest, "a direct solve") if lowest < 0 else (steps[lowest].link.fine, "sweeps alone")
         bottom = " x ".join(map(str, last.layout.grid.shape[: len(self.axes)]))
         with_islands = [step for step in steps if step.islands and step.islands.were_found]
-        if any(step.twice_under_islands for step in with_islands):
+        if any(step.twice_under_islands for step in with_islands) or (
+            method.is_oblique and method.options.cycle == "auto"
+        ):
             shape = "W"
         start = ("FMG, then " if method.full_multigrid else "") + ("GMRES around " if method.accelerated else "")
         return ", ".join(

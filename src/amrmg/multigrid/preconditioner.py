@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import padded
 from amrmg.multigrid.bottom import DirectSolver, Entries
 from amrmg.multigrid.coupled import CoupledLevel, CoupledStep
+from amrmg.multigrid.cross_fluxes import CrossedLevel
 from amrmg.multigrid.cycle import Cycle, Step
 from amrmg.multigrid.level import Correction
 from amrmg.multigrid.method import Method
 from amrmg.multigrid.multigrid import Multigrid
-from amrmg.multigrid.reuse import coupled_pairs
 from amrmg.multigrid.traits import Traits
 from amrmg.operators.composite import CompositeOperator
+from amrmg.operators.flux_linearisation import Slopes
 from amrmg.operators.linearisation import Reactions
 from amrmg.options import Options
 from amrmg.parallel.profile import Profile
@@ -37,7 +39,13 @@ def _rounded(values: Floats, steps_per_octave: float) -> Floats:
 
 
 def choose_methods(
-    options: Options, found: Sequence[Traits], layouts: Sequence[Layout], *, may_be_single: bool, is_damped: bool
+    options: Options,
+    system: System,
+    found: Sequence[Traits],
+    layouts: Sequence[Layout],
+    *,
+    may_be_single: bool,
+    is_damped: bool,
 ) -> tuple[list[Method], Any]:
     """A method per unknown, all with the same grids, and a key that stays the same while they do.
 
@@ -56,11 +64,17 @@ def choose_methods(
         )
         for traits in found
     ]
+    is_crossed, is_interlocked = bool(system.fluxes.cross_slopes), system.fluxes_interlock
+    if is_interlocked and options.smoother == "auto":  # one unknown relaxed by itself would diverge
+        options = replace(options, smoother="red-black")
     methods = [Method.choose(options, traits, layouts) for traits in rounded]
     # FAS keeps whole solutions in the cycle's arrays.
     is_correction = not options.nonlinear.startswith("fas") and not options.tau_extrapolation
-    is_coupled, is_pointwise = len(found) > 1, not any(each.marches or each.follows_jumps for each in methods)
-    has_matrices = is_coupled and is_damped and is_pointwise
+    is_coupled, is_pointwise = (
+        len(found) > 1 or is_crossed,
+        not any(each.marches or each.follows_jumps for each in methods),
+    )
+    has_matrices = is_coupled and is_damped and is_pointwise and not is_crossed
     may_be_single &= is_correction and layouts[0].all_cells > methods[0].bottom_cells
     if is_coupled:
         may_be_single &= has_matrices and all(
@@ -70,6 +84,9 @@ def choose_methods(
         "dtype": np.float32 if may_be_single and all(each.dtype == np.float32 for each in methods) else np.float64,
         "may_be_shallow": is_damped or not is_coupled,
         "is_brief": is_damped,
+        "is_oblique": any(key.along not in (None, key.axis) for key in system.fluxes.slopes),
+        "is_limited": any(system.fluxes.waves),
+        "is_interlocked": is_interlocked,
         "stencils_have_reaction": not has_matrices,
         "full_multigrid": False,
         "accelerated": any(method.accelerated for method in methods),
@@ -92,9 +109,9 @@ def choose_methods(
 def reaction_matrix(system: System, layout: Layout) -> tuple[Doubles, Reactions]:
     """Stacked storage for the reactions between unknowns, and its parts that are not always zero."""
     count = len(system.names)
-    whole, entries = layout.components(count * count) if count > 1 else (padded(0, np.float64), [])
+    whole, entries = layout.components(count * count) if system.is_coupled else (padded(0, np.float64), [])
     parts: list[list[Doubles | None]] = [[None] * count for _ in range(count)]
-    for a, b in coupled_pairs(system):
+    for a, b in system.coupled_pairs:
         parts[a][b] = entries[a * count + b]
     return whole, parts
 
@@ -103,6 +120,7 @@ class Preconditioner:
     """Grids are numbered from the coarsest, 0, up; `cycle.steps[n - 1]` works on grid n.
 
     `reactions` has the reaction matrices of the hierarchy's levels; those of the grids below are added to it.
+    The same holds for the `slopes` of the fluxes.
     """
 
     def __init__(
@@ -110,6 +128,7 @@ class Preconditioner:
         system: System,
         operators: Sequence[CompositeOperator],
         reactions: Sequence[tuple[Doubles, Reactions]],
+        slopes: Sequence[Slopes],
         methods: Sequence[Method],
         profile: Profile,
     ) -> None:
@@ -126,11 +145,16 @@ class Preconditioner:
             *(reaction_matrix(system, grid[0].layout) for grid in self.grids[: self.base]),
             *reactions,
         ]
+        crossing = system.fluxes.cross_slopes
+        self._slopes = [
+            *({key: grid[0].layout.zeros() for key in crossing} for grid in self.grids[: self.base]),
+            *({key: each[key] for key in crossing} for each in slopes),
+        ]
         self.cycle = first.cycle
         self._is_closed = False
         self.bottom, self.is_single = first.bottom, methods[0].dtype == np.float32
         self.coupled: list[CoupledLevel] = []
-        if len(operators) > 1:
+        if system.is_coupled:
             self._couple()
         self._levels = [multigrid.levels for multigrid in self.multigrids]
         self.residuals: State = [[level.r for level in levels] for levels in self._levels]
@@ -142,14 +166,22 @@ class Preconditioner:
             multigrid.read_terms()
 
     def _couple(self) -> None:
-        self.coupled = [CoupledLevel(grid, whole) for grid, (whole, _) in zip(self.grids, self.reactions, strict=True)]
+        self.coupled = [
+            CrossedLevel(grid, whole, slopes) if slopes else CoupledLevel(grid, whole)
+            for grid, (whole, _), slopes in zip(self.grids, self.reactions, self._slopes, strict=True)
+        ]
         rows = [each.bottom.unknowns[0] for each in self.multigrids]
         self.bottom = DirectSolver(rows, self._bottom_couplings, self.system.floating)
-        joint = []
+        joint: list[Step] = []
         for steps, coarse, fine in zip(self.steps, self.coupled, self.coupled[1:], strict=False):
             step: Any = CoupledStep(steps, fine, coarse)
             pre, post = (max(each.sweeps[when] for each in steps) for when in (0, 1))
-            joint.append(Step(step, step, (pre, post), steps[0].twice))
+            if isinstance(fine, CrossedLevel):
+                for number, each in enumerate(steps):
+                    each.link.more_outflow = partial(fine.cross.outflow, number)
+            # A second visit to a refined level would need the coarse cross fluxes beside its patches.
+            twice = steps[0].twice and not (isinstance(fine, CrossedLevel) and len(joint) > self.base)
+            joint.append(Step(step, step, (pre, post), twice))
         self.cycle = Cycle(joint, self.bottom.solve)
 
     def _bottom_couplings(self) -> list[Entries]:
@@ -162,6 +194,12 @@ class Preconditioner:
                 if reaction is not None:
                     values = reaction[rows.cells] * self.coupled[0].factors[b] * rows.inverse_diagonal
                     parts.append((a * size + np.arange(size), b * size + np.arange(size), values))
+        if isinstance(level := self.coupled[0], CrossedLevel):
+            level.cross.take_weights()
+            level.factors[:] = [1 / member.unit for member in level.members]
+            scales = [rows.inverse_diagonal for rows in unknowns]
+            for a, b, cells, columns, values in level.entries():
+                parts.append((a * size + cells, b * size + columns, values * scales[a][cells]))
         return parts
 
     def _lowest_step(self) -> int:
@@ -181,6 +219,8 @@ class Preconditioner:
                     for fine, coarse in zip(fine_row, coarse_row, strict=True):
                         if fine is not None and coarse is not None:
                             self.steps[number][0].link.transfer.restrict(fine, coarse)
+                for key, fine in self._slopes[number + 1].items():
+                    self.steps[number][0].link.transfer.restrict(fine, self._slopes[number][key], key.axis)
             for level in self.coupled[lowest + 1 :]:
                 level.factorise()
             self.bottom.factorise()
@@ -214,6 +254,6 @@ class Preconditioner:
         line = self.multigrids[0].describe(self._lowest_step())
         return (
             line.replace(" smoothing", f" smoothing of {len(self.multigrids)} unknowns together")
-            if self.coupled
+            if len(self.multigrids) > 1
             else line
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import permutations
 
 import numpy as np
 
@@ -23,7 +22,8 @@ def has_same_walls(old: Terms, new: Terms) -> bool:
         for side, wall in old.walls.items()
         for pair in ((wall.value, new.walls[side].value), (wall.derivative, new.walls[side].derivative))
     ]
-    return all(was.constant is not None and was.constant == now.constant for was, now in pairs)
+    is_alike = all(wall.is_influx == new.walls[side].is_influx for side, wall in old.walls.items())
+    return is_alike and all(was.constant is not None and was.constant == now.constant for was, now in pairs)
 
 
 def has_same_numbers(old: Terms, new: Terms) -> bool:
@@ -48,23 +48,15 @@ def _has_same_stencils(old: Terms, new: Terms) -> bool:
     return uniform == _uniform_terms(old) and (not all(uniform) or has_same_walls(old, new))
 
 
-def coupled_pairs(system: System) -> list[tuple[int, int]]:
-    """The entries off the diagonal of a cell's reaction matrix that are not always zero."""
-
-    def is_coupled(a: int, b: int) -> bool:
-        at_walls = (slopes[b] for slopes in system.wall_slopes[a].values())
-        return any(term.form.constant != 0 for term in (system.reactions[a][b], *at_walls))
-
-    return [pair for pair in permutations(range(len(system.names)), 2) if is_coupled(*pair)]
-
-
 def has_same_structure(old: System, new: System) -> bool:
     """Whether the storage of one system's operators and cycles suits the other."""
 
     def structure(system: System) -> object:
         flows = [bool(terms.velocity) for terms in system.equations]
-        return system.ghosts, flows, system.is_local, system.floating, coupled_pairs(system)
+        return system.ghosts, flows, system.is_local, system.floating, system.coupled_pairs
 
+    if old.uses_faces or new.uses_faces or old.bounds or new.bounds:
+        return False
     pairs = zip(old.linearised_equations, new.linearised_equations, strict=True)
     return structure(old) == structure(new) and all(_has_same_stencils(*pair) for pair in pairs)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from amrmg.equations.terms import Terms
+from amrmg.equations.terms import Terms, refuse_on_faces
 from amrmg.errors import InputError
 from amrmg.geometry.boxes import volumes
 from amrmg.geometry.domain import Domain, refuse_nodes
@@ -25,9 +25,20 @@ def require_cell_options(options: Options) -> None:
         raise InputError("cycles_per_step belongs to Newton's method, not to nonlinear = 'fas', except on nodes")
 
 
+def require_balance_options(options: Options, system: Sequence[Terms]) -> None:
+    for terms in system:
+        for feature in terms.balance_features if options.order == 4 else ():
+            options.require_second_order(feature)
+    if options.nonlinear.startswith("fas"):
+        refuse_on_faces(system, f"nonlinear = '{options.nonlinear}'")
+    if options.tau_extrapolation:
+        refuse_on_faces(system, "tau_extrapolation")
+
+
 def require_supported(options: Options, system: Sequence[Terms], domain: Domain) -> None:
     if domain.centering == "cell":
         require_cell_options(options)
+        require_balance_options(options, system)
         return
     for feature in _needing_cells(options, system, domain):
         refuse_nodes(domain, feature)
@@ -67,6 +78,8 @@ def _needing_cells(options: Options, system: Sequence[Terms], domain: Domain) ->
         yield "coarsening = 'semi' together with tau_extrapolation"
     if options.threads > 1:
         yield "threads above 1"
+    for terms in system:
+        yield from terms.balance_features
     if len(system) > 1:
         yield "more than one equation"
     if domain.radial_power:

@@ -14,7 +14,7 @@ import numpy as np
 from amrmg.geometry.boxes import Indices
 from amrmg.kernels import convection as kernels
 from amrmg.kernels.compiled import Doubles, Reals, Table
-from amrmg.kernels.sides import COARSE_CELL, FACES, FIRST_FACE, INWARD
+from amrmg.kernels.sides import COARSE_CELL, FACES, INWARD
 from amrmg.kernels.tables import SLOT, START
 from amrmg.operators.blocked_upwind import BlockedUpwind
 from amrmg.operators.interface import Interface
@@ -126,24 +126,26 @@ class Convection:
             self.blocked.take_back(self.velocity, u, self.remainder)
         return self.remainder
 
+    def wall_outflow(self, span: slice, u: Doubles) -> Floats:
+        """Per area. Needs the ghosts that other blocks share."""
+        sides, outward = self.sides, self._outward[span]
+        inside = u[sides.cells[span]]
+        rise = np.where(sides.has_second_cell(span), inside - u[sides.cells[span] - sides.steps[span]], 0.0)
+        entering = self._keep[span] * inside + self._take[span] * sides.outside[span] + self._lean[span] * rise
+        return np.asarray(outward * np.where(outward > 0, inside + rise / 2, entering))
+
     def _upwind(self, u: Reals) -> Floats:
         cells, steps = self.sides.cells[self.sides.open], self.sides.steps[self.sides.open]
         if self.sides.blocked_inside is not None:
             steps = np.where(self.sides.blocked_inside[self.sides.open], 0, steps)
         return np.asarray(1.5 * u[cells] - 0.5 * u[cells - steps])
 
-    def _deliver(self, interface: Interface, carried: Floats, mismatch: Reals) -> None:
-        table = interface.coarse_faces
-        if len(table):
-            flux = interface.shared.aperture * self._outward[self.sides.open] * carried
-            mismatch[table[:, COARSE_CELL]] += np.add.reduceat(flux, table[:, FIRST_FACE])
-
     def match_fluxes(self, interface: Interface, u: Doubles) -> None:
         """After `subtract`: give uncovered coarse cells the faces that they left out."""
         table, chosen = interface.coarse_faces, self.sides.open
         coarse = np.repeat(interface.coarse_values[table[:, COARSE_CELL]], table[:, FACES])
         values = np.where(self._outward[chosen] > 0, self._upwind(u), self._on_face[chosen])
-        self._deliver(interface, values - coarse, interface.mismatch)
+        interface.deliver(self._outward[chosen] * (values - coarse), interface.mismatch)
 
     def match_correction(
         self, interface: Interface, e: Reals, coarse: Reals | None, mismatch: Reals, factor: float
@@ -153,7 +155,7 @@ class Convection:
         if coarse is not None:
             covered = coarse[table[:, COARSE_CELL] + table[:, INWARD]]
             carried = e[self.sides.cells[self.sides.open]] - np.repeat(covered, table[:, FACES])
-        self._deliver(interface, carried * (self._outward[self.sides.open] > 0) * factor, mismatch)
+        interface.deliver(np.maximum(self._outward[self.sides.open], 0) * carried * factor, mismatch)
 
     def assemble(self, rows: list[Table], places: Indices, stencil: Reals, width: int, unit: float) -> None:
         arguments = self.storage.layout.blocks, self.dimension, self.low, self.high, self.velocity, self.storage.flags

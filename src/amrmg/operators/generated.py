@@ -114,15 +114,15 @@ class _Evaluator:
             return variable(name)
 
         for name in self._names:
-            if name in self._gradients:
+            if self._face_axis is not None and name in self._on_faces:
+                replacements[name] = read(face_key(name, self._face_axis))
+            elif name in self._gradients:
                 unknown, axis = self._gradients[name]
                 replacements[name] = (read(unknown, axis, 1) - read(unknown, axis, -1)) / (
                     2 * variable(_spacing_name(axis))
                 )
             elif self._face_axis is None:
                 replacements[name] = read(name)
-            elif name in self._on_faces:
-                replacements[name] = read(face_key(name, self._face_axis))
             else:
                 replacements[name] = (read(name, self._face_axis, -1) + read(name)) / 2
         return in_stages([form.substitute(replacements) for form in self._forms], reads, self._axes)

@@ -11,7 +11,7 @@ from amrmg.equations.terms import Term
 from amrmg.kernels import sides as kernels
 from amrmg.kernels.compiled import Doubles, Reals
 from amrmg.kernels.jumps import gather_squares, keep_same_medium
-from amrmg.kernels.sides import COARSE_CELL, FACES, FIRST_FACE, FIRST_TERM, TERMS
+from amrmg.kernels.sides import ACROSS, ALONG, COARSE_CELL, FACES, FIRST_FACE, FIRST_TERM, INWARD, TERMS
 from amrmg.kernels.simd import LANES, pad
 from amrmg.operators.jumps import in_fields_alone
 from amrmg.operators.layered import NO_SHIFTS, CoarseCells, Shifts, meet_planes
@@ -152,6 +152,28 @@ class Interface:
     def interpolate(self, footprint: Reals) -> None:
         """Set the value outside each open face."""
         kernels.interpolate_along(self.coarse_faces, self._offsets, self._weights, footprint, self.sides.outside)
+
+    def keep_within(self, least: float, most: float) -> None:
+        """Follows `interpolate`. A coarse cell on a bound has that value all along its face, so it loses nothing."""
+        centre = self.coarse_values[self.coarse_faces[:, COARSE_CELL]].repeat(self.coarse_faces[:, FACES])
+        room, outside = np.maximum(np.minimum(centre - least, most - centre), 0), self.sides.outside[self.sides.open]
+        outside.clip(centre - room, centre + room, out=outside)
+
+    def coarse_room(self) -> tuple[Floats, Floats]:
+        """For each open face: the coarse value beyond, and how far that lies within the range of its neighbours."""
+        table = self.coarse_faces
+        cells, inward = table[:, COARSE_CELL], table[:, INWARD]
+        centre, covered = self.coarse_values[cells], self.coarse_values[cells + inward]
+        least, most = np.minimum(centre, covered), np.maximum(centre, covered)
+        for step in (-inward, *(sign * table[:, way] for way in (ALONG, ACROSS) for sign in (-1, 1))):
+            values = np.where(self.shared.usable[cells + step], self.coarse_values[cells + step], centre)
+            least, most = np.minimum(least, values), np.maximum(most, values)
+        return centre.repeat(table[:, FACES]), np.minimum(centre - least, most - centre).repeat(table[:, FACES])
+
+    def deliver(self, outflow: Floats, mismatch: Reals) -> None:
+        """Give the coarse cells what leaves through the open faces, per area."""
+        if len(table := self.coarse_faces):
+            mismatch[table[:, COARSE_CELL]] += np.add.reduceat(self.shared.aperture * outflow, table[:, FIRST_FACE])
 
     def match_fluxes(self, u: Reals, footprint: Reals, mismatch: Reals, factor: float, ghosts: int) -> None:
         """`ghosts` is one of the kernel's modes."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from amrmg.equations.terms import Term, Terms, Wall
 from amrmg.fields.faces import face_key
-from amrmg.geometry.boxes import Vector
+from amrmg.geometry.boxes import Indices, Vector
 from amrmg.geometry.side import Side
 from amrmg.kernels import diffusion as kernels
 from amrmg.kernels.compiled import AxisDoubles, Doubles, Reals
@@ -51,6 +51,7 @@ class LevelOperator:
         self.diffusion = (self.reaction,) * 3
         self.convection: Convection | None = None
         self.has_holes = False  # whether blocked faces may cut cells off, here or on a grid that this one averages
+        self.bounds: tuple[float, float] | None = None  # of u, which the values beyond open faces keep too
         self.given: dict[str, Doubles] = {}  # the fields that terms refer to
 
     @cached_property
@@ -97,6 +98,7 @@ class LevelOperator:
         if terms.velocity:
             self.convection = flow = self.convection or Convection(self.storage, self.sides, self.interface)
             flow.velocity = self._face_coefficients(terms.velocity, flow.velocity, sample, harmonic=False)
+        self.sides.is_monotone = terms.bounds is not None
         self.sides.set_wall_kinds(terms.walls, terms.diffusion, terms.velocity)
         self.sides.find_jumps(terms.diffusion)
         if self.interface:
@@ -157,6 +159,8 @@ class LevelOperator:
         if interface and coarse is not None:
             interface.shared.rim_from_coarse.run(coarse, interface.coarse_values)
             perform(interface.interpolate, interface.coarse_values)
+            if self.bounds:
+                perform(interface.keep_within, *self.bounds)
         exchange.finish(self.u, self.u)
 
     def residual(self, out: Reals, scale: float, *, is_finest: bool) -> float:
@@ -166,20 +170,38 @@ class LevelOperator:
             source = self.convection.subtract(self.shares, self.u, source, 0 if is_finest else SHADED)
         operator = self.layout.blocks, self.dimension, self.low, self.high, self.diffusion, self.reaction
         cells = self.storage.flags, OWN if is_finest else UNCOVERED
-        with self._lost_fluxes_in(source) if self._fill_and_match() else _AS_IT_IS:
+        has_lost = self._fill_and_match()
+        with self._wall_fluxes_in(source, has_lost) if has_lost or self.sides.influx_spans else _AS_IT_IS:
             return max(run_shares(kernels.residual, self.shares, *operator, *cells, self.u, source, out, scale))
 
+    def _wall_slots(self, side: Side) -> Indices:
+        span, axis = self.sides.wall_spans[side], side.axis
+        rows = self.layout.blocks[self.sides.block[span]]
+        return np.asarray(rows[:, SLOT + axis] + self.sides.index[span, axis] - rows[:, START + axis])
+
+    def wall_apertures(self, side: Side) -> Floats:
+        return self.storage.space.metric.apertures[side.upper][self._wall_slots(side)]
+
+    def wall_conductances(self, side: Side) -> Floats:
+        """What each cell gains for a unit step to its ghost."""
+        diffusion, faces = self.diffusion[side.axis], self.sides.faces[self.sides.wall_spans[side]]
+        return (self.high if side.upper else self.low)[self._wall_slots(side)] * diffusion[
+            0 if is_uniform(diffusion) else faces
+        ]
+
     @contextmanager
-    def _lost_fluxes_in(self, source: Doubles) -> Iterator[None]:
-        """In a good conductor on a large offset, a wall's whole flux may lie in the last places of its ghost."""
-        sides, blocks = self.sides, self.layout.blocks
+    def _wall_fluxes_in(self, source: Doubles, has_lost: bool) -> Iterator[None]:
+        """Those that the ghosts do not carry: a given influx, and what rounding has taken.
+
+        In a good conductor on a large offset, a wall's whole flux may lie in the last places of its ghost.
+        """
+        sides = self.sides
         kept = source[sides.cells]
         for side, span in sides.wall_spans.items():
-            axis, block, diffusion = side.axis, sides.block[span], self.diffusion[side.axis]
-            slots = blocks[block, SLOT + axis] + sides.index[span, axis] - blocks[block, START + axis]
-            conductances = (self.high if side.upper else self.low)[slots]
-            conductances *= diffusion[0 if is_uniform(diffusion) else sides.faces[span]]
-            source[sides.cells[span]] += conductances * sides.lost[span.start - sides.open.stop :][: len(block)]
+            if side in sides.influx_spans:
+                source[sides.cells[span]] += self.wall_apertures(side) * sides.outside[span]
+            elif has_lost:
+                source[sides.cells[span]] += self.wall_conductances(side) * sides.lost_at(span)
         yield
         source[sides.cells] = kept
 

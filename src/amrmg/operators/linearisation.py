@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from amrmg.kernels.compiled import Doubles
-from amrmg.kernels.tables import SLOT, START
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.system_level import SystemLevel
 from amrmg.spaces.reductions import is_uniform
@@ -26,7 +25,9 @@ def evaluate_reactions(state: SystemLevel, operators: Sequence[LevelOperator], c
     targets = [list(row) for row in couplings]
     for number, (operator, terms) in enumerate(zip(operators, system.linearised_equations, strict=True)):
         own = state.operators[number]
-        operator.diffusion, operator.has_holes = own.diffusion, own.has_holes
+        operator.has_holes = own.has_holes
+        if not system.fluxes.adds_diffusion(number):
+            operator.diffusion = own.diffusion
         if is_uniform(operator.reaction):
             operator.reaction[:] = terms.reaction.constant
         else:
@@ -63,15 +64,14 @@ def _add_stretching(state: SystemLevel, number: int, reaction: Doubles) -> None:
 def _add_walls(state: SystemLevel, number: int, row: Sequence[Doubles | None]) -> None:
     """Wall data that follow the unknowns act as reactions in the cells along the wall."""
     operator, slopes = state.operators[number], state.system.wall_slopes[number]
-    sides, blocks = operator.sides, state.layout.blocks
+    sides = operator.sides
     for side in slopes.keys() & sides.wall_spans.keys():
-        span, axis = sides.wall_spans[side], side.axis
-        slot = (
-            blocks[sides.block[span], SLOT + axis] + sides.index[span, axis] - blocks[sides.block[span], START + axis]
+        span = sides.wall_spans[side]
+        effect = (
+            operator.wall_apertures(side)
+            if side in sides.influx_spans
+            else sides.gain[span] * operator.wall_conductances(side)
         )
-        diffusion = operator.diffusion[axis]
-        effect = sides.gain[span] * (operator.high if side.upper else operator.low)[slot]
-        effect = effect * diffusion[0 if is_uniform(diffusion) else sides.faces[span]]
         for slope, reaction in zip(slopes[side], row, strict=True):
             if reaction is not None:
                 wall = state.system.equations[number].walls[side]
@@ -81,10 +81,14 @@ def _add_walls(state: SystemLevel, number: int, row: Sequence[Doubles | None]) -
 
 def set_velocities(state: SystemLevel, operators: Sequence[LevelOperator]) -> None:
     """Collective."""
-    for own, operator, drifts in zip(state.operators, operators, state.system.drifts, strict=True):
+    for number, (own, operator, drifts) in enumerate(zip(state.operators, operators, state.system.drifts, strict=True)):
         if operator.convection is None:
             continue
-        if all(term.form.constant == 0 for term in drifts) and own.convection:
+        if (
+            all(term.form.constant == 0 for term in drifts)
+            and own.convection
+            and not state.system.fluxes.is_carried(number)
+        ):
             operator.convection.velocity = own.convection.velocity
             continue
         values = [state.layout.zeros() for _ in drifts]

@@ -41,13 +41,13 @@ def _variables(terms: Sequence[Term], given: Given, chunk: Chunk, side: int | No
     for name in frozenset().union(*(term.needs for term in terms)) - scope.scalars.keys():
         if name in scope.axes:
             values[name] = (chunk.points if side is None else chunk.points_beside[side])[scope.axes.index(name)]
+        elif face_axis is not None and (key := face_key(name, face_axis)) in given:
+            values[name] = chunk.read(given[key])
         elif name in scope.gradients:
             unknown, axis = scope.gradients[name]
             values[name] = chunk.gradient(given[unknown], axis)
         elif face_axis is None:
             values[name] = chunk.read(given[name])
-        elif (key := face_key(name, face_axis)) in given:
-            values[name] = chunk.read(given[key])
         else:
             pair = chunk.read(given[name], face_axis, -1), chunk.read(given[name])
             values[name] = (pair[0] + pair[1]) / 2 if side is None or name in scope.unknowns else pair[side]

@@ -67,9 +67,11 @@ class Sides:
         self.own, self.inner, self.gain = np.zeros((3, count))
         self.lost = np.zeros(count - self.open.stop)  # of the steps to the walls' ghosts, by rounding
         self.robin: dict[Side, tuple[Floats, Floats]] = {}
+        self.influx_spans: dict[Side, slice] = {}  # their ghosts mirror the cells, and `outside` is the flux itself
         self.jumps = SideJumps(table, self.layout, ratio)
         self._closed_with: bytes | None = None  # which faces took the straight line, with the present `robin`
         self._walls_are_averaged = False
+        self.is_monotone = False  # whether open faces take the straight line, which never overshoots
         self.is_auxiliary = False  # whether the grid is the solver's own, and not one of the user's mesh
         self.on_walls: dict[Side, dict[str, Floats]] = {side: {} for side in self.wall_spans}  # the terms' fields
         self._wall_faces = {side: WallFaces(grid, side, self.index[span]) for side, span in self.wall_spans.items()}
@@ -85,6 +87,9 @@ class Sides:
             shifts = self.gain[faces] * weights * (u[self.cells[faces]] - u[self.cells[others]])
             np.add.at(u, self.cells[faces] + self.steps[faces], shifts)
         return has_lost
+
+    def lost_at(self, span: slice) -> Floats:
+        return self.lost[span.start - self.open.stop : span.stop - self.open.stop]
 
     def values(self, term: Term, points: Sequence[Floats], given: Mapping[str, Floats] = NOTHING) -> Floats:
         """An auxiliary grid steps aside from a point such as the 0/0 of sin(x)/x, which the user's mesh avoids."""
@@ -115,7 +120,8 @@ class Sides:
         if self.is_auxiliary:
             return values
         velocity = self._velocity[side.axis] if self._velocity else None
-        return self._wall_faces[side].averaged(term, wall, self._diffusion[side.axis], velocity, values, given)
+        diffusion = wall.derivative if wall.is_influx else self._diffusion[side.axis]
+        return self._wall_faces[side].averaged(term, wall, diffusion, velocity, values, given)
 
     def reach(self, axis: int, *, skin_at_walls: bool = False) -> Reach:
         """With `skin_at_walls`, a face whose condition has a du/dn takes the diffusion at the wall itself."""
@@ -161,11 +167,14 @@ class Sides:
 
     def set_wall_kinds(self, walls: Mapping[Side, Wall], diffusion: Sequence[Term], velocity: Sequence[Term]) -> None:
         self._diffusion, self._velocity = diffusion, velocity
+        influx_spans = {side: span for side, span in self.wall_spans.items() if walls[side].is_influx}
+        if influx_spans != self.influx_spans:
+            self.influx_spans, self._closed_with = influx_spans, None
         if self._walls_are_averaged:
             return
         for side, faces in self._wall_faces.items():
             value, derivative = self._wall_kind(side, walls[side])
-            if jump_sets(diffusion[side.axis]) and derivative.any() and not self.is_auxiliary:
+            if jump_sets(diffusion[side.axis]) and derivative.any() and not (self.is_auxiliary or side in influx_spans):
                 derivative = np.asarray(derivative * faces.coating(diffusion[side.axis]))
             if self.robin.get(side, (None,))[0] is not value or self.robin[side][1] is not derivative:
                 self.robin[side], self._closed_with = (value, derivative), None
@@ -196,6 +205,7 @@ class Sides:
         That is skipped if nothing it rests on has changed, unless it is wanted `anew`.
         """
         straight = self.jumps.straight_faces(diffusion) | ~self.has_second_cell(slice(None))
+        straight[self.open] |= self.is_monotone
         if self._closed_with == (pattern := straight.tobytes()) and not anew:
             return
         self._closed_with, grid, is_any_straight = pattern, self.layout.grid, straight.any()
@@ -216,6 +226,8 @@ class Sides:
                     gain = own / (value + derivative * own / length)
                     own, inner = gain * value, inner * gain * value / own
                 self.own[span], self.inner[span], self.gain[span] = own, inner, gain if is_wall else own
+        for span in self.influx_spans.values():
+            self.gain[span] = 0
 
     def has_second_cell(self, span: slice) -> NDArray[np.bool_]:
         """Whether the cell inside each face has an unknown behind it, and no blocked face between."""

@@ -107,6 +107,9 @@ class SystemOperator:
             self.evaluate(term, others, {})
             for level, array, reaction in zip(composite.levels, arrays, others, strict=True):
                 array[:] = level.source - array + reaction
+        for depth, each in enumerate(self.levels):
+            if each.balance:
+                each.balance.add_divergences([arrays[depth] for arrays in out])
         return out
 
     def write_fluxes(self, out: Mapping[str, FaceField]) -> None:
@@ -117,8 +120,10 @@ class SystemOperator:
             return
         for number, name in enumerate(self.system.names):
             if name in out:
+                balances = [level.balance for level in self.levels if level.balance and number in level.balance.fluxes]
+                others = list(zip(*(balance.without_carrier(number) for balance in balances), strict=True))
                 with closures_for_potential(self.levels, number):
-                    write_fluxes(self.composites[number], out[name])
+                    write_fluxes(self.composites[number], out[name], others)
 
     def zeros(self) -> list[list[Doubles]]:
         return [[layout.zeros() for layout in self.storage.layouts] for _ in self.composites]

@@ -11,9 +11,13 @@ import numpy as np
 
 from amrmg.equations.system import System
 from amrmg.equations.term import Term
+from amrmg.fields.faces import face_key
 from amrmg.geometry.boxes import Indices
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
+from amrmg.operators.balance.face_values import extrapolate
+from amrmg.operators.balance.level_fluxes import LevelFluxes
+from amrmg.operators.balance.tensors import require_tensor
 from amrmg.operators.composite import CompositeResidual, LockstepResiduals
 from amrmg.operators.kirchhoff import face_values, find_bends, mean_diffusion
 from amrmg.operators.level import LevelOperator
@@ -36,12 +40,13 @@ class SystemLevel:
         self.system, self.operators, self.transfer = system, operators, transfer
         self.layout, self.name = operators[0].layout, operators[0].name
         self.given = operators[0].given
-        for operator in operators:
-            operator.given = self.given
+        for operator, terms in zip(operators, system.equations, strict=True):
+            operator.given, operator.bounds = self.given, terms.bounds
         stored = [*system.sampled, *system.stepped_names]
         self.given |= {name: self.layout.zeros() for name in stored}
         self.on_cells = Pointwise(operators[0].storage, iterate=True)
         self.on_faces = [Pointwise(operators[0].storage, axis, iterate=True) for axis in range(operators[0].dimension)]
+        self.balance = LevelFluxes(system, operators, self.on_faces) if system.uses_faces else None
         self.tau: Sequence[Doubles] = ()
         self.unblocked_faces: dict[tuple[int, int], Indices] = {}  # by unknown and axis, where there may be holes
         self._sampled = False
@@ -71,6 +76,10 @@ class SystemLevel:
     def arrays(self) -> dict[str, Doubles]:
         return self.given | {name: operator.u for name, operator in zip(self.system.names, self.operators, strict=True)}
 
+    @property
+    def with_faces(self) -> dict[str, Doubles]:
+        return self.arrays | (self.balance.arrays if self.balance else {})
+
     def sample(self) -> None:
         """Evaluate what no unknown affects; after the first time, only what follows the time or a parameter."""
         system = self.system
@@ -83,6 +92,8 @@ class SystemLevel:
             for term in (terms.source, terms.reaction, terms.capacity, terms.inertia):
                 if term.name in system.sampled and (not self._sampled or term.follows_scalars):
                     operator.sample(term, terms.diffusion, self.given[term.name])
+        if not self._sampled or system.tensors_follow_scalars:
+            self.require_tensors(of_unknowns=False)
         self._sampled = True
 
     def close(self, number: int) -> None:
@@ -95,7 +106,8 @@ class SystemLevel:
             operator.gather(coarse.operators[number].u if coarse else None)
 
     def wall_values(self, side: Side, names: frozenset[str]) -> dict[str, Doubles]:
-        return self.operators[0].wall_values(side, names, self.arrays)
+        keys = (face_key(name, side.axis) for name in names & self.system.scope.gradients.keys())
+        return self.operators[0].wall_values(side, names, self.arrays | {key: self.with_faces[key] for key in keys})
 
     def _with_faces(self, term: Term, axis: int) -> dict[str, Doubles]:
         """The arrays, and the values on faces of the unknowns that this term needs."""
@@ -116,17 +128,29 @@ class SystemLevel:
         own = [next((media[prefix] for prefix in media if term.name.startswith(prefix)), ()) for term in terms]
         return self.on_cells.means(terms, arrays or self.arrays, outs, own)
 
+    def close_walls(self, *, has_gradients: bool = True) -> None:
+        """Follows `gather`. Unless the faces have their gradients already, walls that need them are extrapolated to."""
+        for operator, terms in zip(self.operators, self.system.equations, strict=True):
+            sides, waiting = operator.sides, []
+            for side, span in sides.wall_spans.items():
+                if (data := terms.walls[side].equals).follows_gradients and not has_gradients:
+                    waiting.append(span)
+                elif data.follows_unknowns:
+                    sides.outside[span] = sides.on_wall(
+                        side, terms.walls[side], data, self.wall_values(side, data.needs)
+                    )
+            sides.fill(operator.u)
+            for span in (*waiting, *sides.influx_spans.values()):
+                extrapolate(operator, operator.u, span)
+
     def evaluate(self) -> None:
-        """Set coefficients and sources from the unknowns. Follows `gather`, unless the system is local."""
+        """Set coefficients and sources from the unknowns. Follows `gather`, unless the system is local.
+
+        The fluxes on faces need `balance.differentiate` too, and are not yet in the sources.
+        """
         system, arrays = self.system, self.arrays
-        if not system.is_local:
-            for operator, terms in zip(self.operators, system.equations, strict=True):
-                for side, span in operator.sides.wall_spans.items():
-                    if (data := terms.walls[side].equals).follows_unknowns:
-                        operator.sides.outside[span] = operator.sides.on_wall(
-                            side, terms.walls[side], data, self.wall_values(side, data.needs)
-                        )
-                operator.sides.fill(operator.u)
+        if not system.is_local and not self.balance:
+            self.close_walls()
         if system.transport_varies:
             for operator, terms in zip(self.operators, system.equations, strict=True):
                 self.bends[terms.name].fill(1)
@@ -141,6 +165,8 @@ class SystemLevel:
         self.means(system.net_sources, [operator.source for operator in self.operators], arrays)
         for operator, tau in zip(self.operators, self.tau, strict=False):
             operator.source += tau
+        if self.balance:
+            self.balance.evaluate(arrays)
 
     def lacks_diffusion(self, number: int) -> bool:
         """Follows `evaluate`: whether the unknowns make this one's diffusion zero on any face of this rank."""
@@ -164,6 +190,17 @@ class SystemLevel:
                     self.on_faces[axis].require_valid(term, self._with_faces(term, axis), slack)
             for side, span in operator.sides.wall_spans.items():
                 terms.walls[side].equals.checked(operator.sides.outside[span], operator.sides.wall_points(side))
+        self.require_tensors(of_unknowns=True)
+        for forms in self.system.fluxes.forms.values():
+            for term, faces in zip(forms, self.on_faces, strict=True):
+                faces.require_valid(term, self.with_faces)
+
+    def require_tensors(self, *, of_unknowns: bool) -> None:
+        """Those that follow the unknowns, or else the others."""
+        for terms in self.system.equations:
+            if terms.tensor and any(term.follows_unknowns for row in terms.tensor for term in row) == of_unknowns:
+                for faces in self.on_faces:
+                    require_tensor(terms.tensor, faces, self.with_faces)
 
 
 def close_levels(levels: Sequence[SystemLevel], number: int) -> None:
@@ -199,6 +236,13 @@ def average_down(levels: Sequence[SystemLevel]) -> None:
         extend_into_inactive([each.storage for each in operators], [each.u for each in operators], depth=None)
 
 
+def average_faces_down(levels: Sequence[SystemLevel], arrays: Sequence[Sequence[Doubles]], axis: int) -> None:
+    """Several arrays on each level, for the faces across one axis."""
+    for number in reversed(range(1, len(levels))):
+        if arrays[number] and (transfer := levels[number].transfer):
+            transfer.restrict_each(arrays[number], arrays[number - 1], axis)
+
+
 class SystemResidual:
     """The composite residual on these levels. `below` is the next coarser level."""
 
@@ -223,9 +267,13 @@ class SystemResidual:
                 average_down(levels)
                 for coarse, level in zip([self._below, *levels], levels, strict=False):
                     level.gather(coarse)
+            if system.uses_faces:
+                self._differentiate()
             with guarding(system, self._comm):
                 for level in levels:
                     level.evaluate()
+            if system.fluxes.forms:
+                self._take_fluxes()
         if not system.transport_varies:
             return self._linear.run(scale)
         with ExitStack() as closures:
@@ -234,6 +282,22 @@ class SystemResidual:
                     close_levels(levels, number)
                 closures.enter_context(closures_for_potential(levels, number))
             return self._linear.run(scale)
+
+    def _differentiate(self) -> None:
+        for has_gradients in (False, True)[: 1 + self._system.walls_follow_gradients]:
+            with self._comm.together() if self._system.walls_vary else nullcontext():
+                for level in self._levels:
+                    level.close_walls(has_gradients=has_gradients)
+            for level in self._levels:
+                assert level.balance
+                level.balance.differentiate()
+
+    def _take_fluxes(self) -> None:
+        balances = [level.balance for level in self._levels if level.balance]
+        for axis in range(self._levels[0].layout.grid.dimension):
+            average_faces_down(self._levels, [balance.by_axis(axis) for balance in balances], axis)
+        for balance in balances:
+            balance.take_from_sources()
 
 
 def guarding(system: System, comm: Communicator) -> AbstractContextManager[None]:

@@ -115,9 +115,11 @@ def _terms_of(terms: Terms, initial: bool) -> Iterator[tuple[Term, Role, Side | 
     yield terms.source, "source", None
     for term in terms.diffusion:
         yield term, "diffusion", None
-    for term in (*terms.velocity, terms.reaction, terms.capacity, terms.inertia):
+    for term in (*terms.velocity, *terms.flux, *terms.carrier, terms.reaction, terms.capacity, terms.inertia):
         yield term, "coefficient", None
     for side, wall in terms.walls.items():
+        if wall.table:
+            continue
         is_dirichlet = wall.value.form.constant == 1 and wall.derivative.form.constant == 0
         yield wall.equals, "value" if is_dirichlet else "source", side
         yield wall.value, "coefficient", side

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from importlib import import_module
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from amrmg.multigrid.multigrid import Multigrid
 from amrmg.multigrid.patch_multigrid import HeldTraits, PatchMultigrid, method_for_patches
 from amrmg.multigrid.reuse import has_same_numbers, has_same_walls, still_serves
 from amrmg.multigrid.traits import examine
+from amrmg.operators.books import Books, linear_rates, rates_in_words
 from amrmg.operators.composite import CompositeOperator, composite_residual, kernel_groups
 from amrmg.operators.fluxes import write_fluxes
 from amrmg.operators.fourth_order.point_values import UnsuitedError
@@ -37,6 +39,7 @@ from amrmg.solvers import singular
 from amrmg.solvers.holes import holes_of_linear, require_solvable, warnings_of
 from amrmg.solvers.linear_cycles import LinearCycles
 from amrmg.solvers.memory import bytes_per_rank
+from amrmg.solvers.open_walls import clear_potentials, set_potentials, sufficient_rtol
 from amrmg.solvers.record import Monitor
 from amrmg.solvers.result import Result
 from amrmg.solvers.stopping import StoppingRule
@@ -61,6 +64,7 @@ class _Source:
     noise: float = 0.0  # the rounding error that they are known to carry
     removed_mean: float = 0.0
     is_provisional: bool = False  # whether that mean was removed however large it was
+    opened: Terms | None = None  # whose open walls have their potential
 
 
 class Solving(NamedTuple):
@@ -70,6 +74,7 @@ class Solving(NamedTuple):
     rule: StoppingRule
     balance: singular.Balance | None
     started: float
+    earlier_cycles: int
 
 
 class LinearEngine:
@@ -99,6 +104,8 @@ class LinearEngine:
         self._set_data()
         self._spare = [level.u for level in self.operator.levels]
         self._take_order()
+        if terms.is_open:
+            import_module("amrmg.operators.free_space")  # now, as part of the set-up
         self._seconds = {"compile": self._compiling, "setup": perf_counter() - started - self._compiling}
 
     def _take_order(self) -> None:
@@ -277,8 +284,28 @@ class LinearEngine:
         else:
             self.operator.storage.average_down(arrays)
 
+    def _open_walls(self) -> int:
+        """Give any the potential of the present source. Returns the cycles that this took."""
+        terms, source = self._terms, self._source
+        if not terms.is_open or source.opened is terms:
+            return 0
+        clear_potentials(self.operator, terms)
+        source.opened = terms
+        try:
+            solving = self.start(None, None, None, in_place=False, rtol=sufficient_rtol(self.operator))
+            with np.errstate(all="ignore"):
+                solving.cycles.run(solving.rule)
+            screened = self.finish(solving)
+            set_potentials(self.operator, terms)
+        except BaseException:
+            source.opened = None
+            raise
+        self._spare = contents(screened.solution)[1]
+        return screened.cycles
+
     def _take_values(self, values: Mapping[str, Field]) -> None:
         """Make the operator ready to be applied to a copy of these."""
+        self._open_walls()
         self.multigrid.assemble_if_changed()
         self._load(values[self._terms.name], briefly=True)
 
@@ -309,6 +336,11 @@ class LinearEngine:
         else:
             write_fluxes(self.operator, out[self._terms.name])
 
+    def books(self, values: Mapping[str, Field] | None = None) -> Books:
+        if values:
+            self._take_values(values)
+        return {self._terms.name: rates_in_words(self.mesh.domain, linear_rates(self.operator))}
+
     def solve(
         self,
         guess: Mapping[str, Field] | None,
@@ -323,9 +355,18 @@ class LinearEngine:
         return self.finish(solving)
 
     def start(
-        self, guess: Mapping[str, Field] | None, monitor: Monitor | None, reduction: float | None, *, in_place: bool
+        self,
+        guess: Mapping[str, Field] | None,
+        monitor: Monitor | None,
+        reduction: float | None,
+        *,
+        in_place: bool,
+        rtol: float = 0.0,
     ) -> Solving:
-        operator, multigrid = self.operator, self.multigrid
+        """`rtol` may loosen that of the options."""
+        operator, multigrid, opening = self.operator, self.multigrid, perf_counter()
+        earlier_cycles = self._open_walls()
+        opening = perf_counter() - opening if earlier_cycles else 0.0
         if self._source.is_provisional and reduction is None:
             self._set_data()
         if self.holes:
@@ -351,12 +392,13 @@ class LinearEngine:
         with np.errstate(all="ignore"):
             cycles, noise = LinearCycles(multigrid, self.fourth), balance.noise if balance else 0.0
             rule = cycles.start(monitor, reduction, from_zero=from_zero, is_nested=is_nested, noise=noise)
-        return Solving(cycles, rule, balance, started)
+        rule.rtol = max(rule.rtol, rtol)
+        return Solving(cycles, rule, balance, started - opening, earlier_cycles)
 
     def finish(self, solving: Solving) -> Result:
         """Follows the last cycle."""
         operator, multigrid, comm = self.operator, self.multigrid, self.mesh.comm
-        (cycles, outcome, balance, started), reduction = solving, solving.rule.reduction
+        (cycles, outcome, balance, started, earlier_cycles), reduction = solving, solving.rule.reduction
         with np.errstate(all="ignore"):
             explanation = cycles.explain(outcome) if outcome.has_failed else ""
             arrays = [level.u for level in operator.levels]
@@ -374,7 +416,7 @@ class LinearEngine:
         result = Result(
             fields={self._terms.name: solution},
             status=outcome.status,
-            cycles=outcome.cycles,
+            cycles=earlier_cycles + outcome.cycles,
             residuals=outcome.residuals,
             method=self.describe() + ("" if multigrid.method.accelerated else turn) + remark,
             seconds=seconds,

@@ -23,6 +23,7 @@ class Result:
     A continuation gives the points of its `branch`, and the parameter at its `turning_points`.
     On nodes, `work_units` counts the smoother's sweeps, with one over the whole mesh as the unit.
     `warnings` has a sentence for each `ResultWarning` that applies to this result.
+    `books` has for each unknown what enters through each side and what its sources make, and in time what is stored.
     """
 
     fields: Mapping[str, Field]
@@ -41,6 +42,7 @@ class Result:
     branch: tuple[Mapping[str, Any], ...] = ()
     turning_points: tuple[float, ...] = ()
     warnings: list[str] = field(default_factory=list)
+    books: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     _history: Mapping[str, Field] = field(default_factory=dict, repr=False)
     _state: Mapping[str, Any] = field(default_factory=dict, repr=False)
     _exact: Mapping[str, Term] = field(default_factory=dict, repr=False)
@@ -79,7 +81,7 @@ class Result:
             summary["passes"] = [dict(figures) for figures in self.passes]
         return summary if self.removed_mean is None else summary | {"removed_mean": self.removed_mean}
 
-    def _figures(self, name: str) -> dict[str, float]:
+    def _figures(self, name: str) -> dict[str, Any]:
         values = self.fields[name]
         figures = {"min": values.min(), "max": values.max(), "integral": values.integral()}
         if name in self._exact:
@@ -88,7 +90,7 @@ class Result:
             )
         if name in self.error_estimates:
             figures["error_estimate"] = self.error_estimates[name]
-        return figures
+        return figures | dict(self.books.get(name, {}))
 
     def save(self, path: str | os.PathLike[str], *, case: str | None = None) -> None:
         """Write a VTKHDF file, which ParaView opens and a restart reads; `case` is kept in it. Collective."""

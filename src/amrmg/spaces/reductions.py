@@ -34,15 +34,19 @@ def is_uniform(array: Doubles) -> bool:
 _ONE = uniform(1.0)
 
 
+def _quanta(levels: Sequence[LevelStorage], bound: float) -> tuple[float, float]:
+    """Adding and then subtracting each rounds a term to a part that can be summed exactly."""
+    coarse = math.ldexp(1.5, min(math.frexp(bound)[1] + 2, 1022))
+    return coarse, math.ldexp(coarse, sum(level.layout.all_cells for level in levels).bit_length() - 50)
+
+
 def _local_sums(
     levels: Sequence[LevelStorage], pair: Pair, by_volume: bool, bound: float | None, counted: int = UNCOVERED
 ) -> Doubles:
     """Two exact partial sums, given a bound on the sum of the terms' sizes, and the largest term."""
     sums, coarse, fine = np.zeros(3), 0.0, 0.0
     if bound is not None:
-        cells = sum(level.layout.all_cells for level in levels)
-        coarse = math.ldexp(1.5, min(math.frexp(bound)[1] + 2, 1022))
-        fine = math.ldexp(coarse, cells.bit_length() - 50)
+        coarse, fine = _quanta(levels, bound)
     a, b = pair
     for number, level in enumerate(levels):
         layout, metric = level.layout, level.space.metric
@@ -67,6 +71,18 @@ def sums(
     parts = [
         _local_sums(levels, pair, by_volume, bound, counted)[:2] for pair, bound in zip(pairs, bounds, strict=True)
     ]
+    return np.asarray(comm.sum(parts).sum(axis=1))
+
+
+def sums_of_lists(levels: Sequence[LevelStorage], lists: Sequence[Doubles]) -> Doubles:
+    """Over all ranks, for lists with no more terms than there are cells."""
+    if not lists:
+        return np.zeros(0)
+    comm, cells, parts = levels[0].layout.comm, sum(level.layout.all_cells for level in levels), []
+    for terms, largest in zip(lists, comm.maxima([abs(each).max(initial=0) for each in lists]).tolist(), strict=True):
+        coarse, fine = _quanta(levels, largest * cells)
+        leading = (terms + coarse) - coarse
+        parts.append([leading.sum(), ((terms - leading + fine) - fine).sum()])
     return np.asarray(comm.sum(parts).sum(axis=1))
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from amrmg.fields.field import contents, wrap
 from amrmg.fields.moving import migrate
-from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
 from amrmg.kernels.tables import UNCOVERED
 from amrmg.solvers.offsets import Extremes
 from amrmg.spaces.reductions import integral
 from amrmg.spaces.states import assign
-from amrmg.stepping.enthalpy import Arrays, Enthalpy
+from amrmg.stepping.bounded import keep_inside
+from amrmg.stepping.enthalpy import Arrays
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
 
@@ -33,39 +33,53 @@ class CarriedHistory:
             (age, number): engine.gauge.extremes([moment.values[number]])[0]
             for (age, moment), number in product(enumerate(history), engine.system.conserved)
         }
+        self._middles = {n: engine.gauge.extremes([history[0].values[n]])[0].middle for n in engine.system.bounds}
         carried = [arrays for moment in history for arrays in moment.values]
         for (age, number), extremes in self._extremes.items():
-            carried.append(_held(implicit.enthalpy(number), extremes, history[age].values[number]))
+            carried.append(implicit.held(number, history[age], extremes.middle))
         self._fields = [wrap(engine.mesh, engine.storage, list(arrays)) for arrays in carried]
 
     def moved_to(self, implicit: ImplicitStep) -> list[Moment]:
         moved = (contents(field)[1] for field in migrate(self._fields, implicit.engine.mesh)[0])
         history = [Moment(time, [next(moved) for _ in range(self._unknowns)]) for time in self._times]
+        for moment, number in product(history, implicit.system.bounds):
+            values, engine = moment.values[number], implicit.engine
+            if number not in implicit.system.conserved:  # or else its total is restored below
+                keep_inside(
+                    engine,
+                    number,
+                    values,
+                    [np.full_like(each, self._middles[number]) for each in values],
+                    implicit.system.bounds[number],
+                )
+            for array in values:
+                array.clip(*implicit.system.bounds[number], out=array)
+            engine.average_down(values)
         for (age, number), extremes in self._extremes.items():
-            _restore(implicit, number, extremes, history[age].values[number], next(moved))
+            _restore(implicit, number, extremes, history[age], next(moved))
         return history
 
 
-def _held(enthalpy: Enthalpy, extremes: Extremes, values: Arrays) -> list[Doubles]:
-    """Counted from the middle of the unknown's range, so that an offset changes nothing."""
-    return enthalpy.between([np.full_like(array, extremes.middle) for array in values], values)
-
-
-def _restore(implicit: ImplicitStep, unknown: int, extremes: Extremes, values: Arrays, wanted: Arrays) -> None:
+def _restore(implicit: ImplicitStep, unknown: int, extremes: Extremes, moment: Moment, wanted: Arrays) -> None:
     """Change migrated values so that they hold the migrated enthalpy."""
     engine, enthalpy = implicit.engine, implicit.enthalpy(unknown)
-    levels = engine.storage.levels
+    levels, values = engine.storage.levels, moment.values[unknown]
+    assign(engine.state.u, moment.values)  # a storage may depend on the other unknowns, and on the time
+    engine.system.scope.scalars["t"] = moment.time
     lacking = [
         pad(np.where(level.flags == UNCOVERED, target - held, 0.0))
-        for level, target, held in zip(levels, wanted, _held(enthalpy, extremes, values), strict=True)
+        for level, target, held in zip(levels, wanted, implicit.held(unknown, moment, extremes.middle), strict=True)
     ]
-    if enthalpy.capacity.needs != {engine.system.names[unknown]}:
+    least, most = engine.system.bounds.get(unknown, (-np.inf, np.inf))
+    if enthalpy.capacity.needs != {engine.system.names[unknown]} or unknown in engine.system.bounds:
         # Enthalpy cannot be interpolated from one material to another, so only its total counts.
         weights = [pad(abs(each) * factor) for each, factor in zip(lacking, enthalpy.capacities(values), strict=True)]
+        for weight, array in zip(weights, values, strict=True):
+            weight *= np.minimum(np.minimum(array - least, most - array) / (extremes.variation or 1), 1)
         share = integral(levels, lacking) / (integral(levels, weights) or np.inf)
         lacking = [pad(share * each) for each in weights]
     tolerance, reach = _ROUNDING * engine.gauge.sizes([wanted])[0], 1.5 * extremes.variation
-    limits = (tolerance, extremes.middle - reach, extremes.middle + reach)
+    limits = (tolerance, max(extremes.middle - reach, least), min(extremes.middle + reach, most))
     found = enthalpy.after_gains(values, lacking, *([np.full_like(array, each) for array in values] for each in limits))
     assign([values], [found])
     engine.average_down(values)

@@ -57,13 +57,15 @@ class Enthalpy:
                 np.copyto(u, np.where((low < step) & (step < high), step, (low + high) / 2), where=is_off[number])
         return trial
 
-    def mixed(self, states: Sequence[Arrays], weights: Sequence[float], guess: Arrays) -> list[Doubles]:
-        """The values that hold the weighted mean of these states' enthalpies.
+    def mixed(
+        self, states: Sequence[Arrays], extra: Sequence[Arrays], weights: Sequence[float], guess: Arrays
+    ) -> list[Doubles]:
+        """The values that hold the weighted mean of these states' enthalpies, which are `extra` to the guess's.
 
         A cell keeps its `guess` if no value nearby does, as where the mean is more than a saturated soil can hold.
         """
         gains, tolerances, lows, highs = [], [], [], []
-        by_level = zip(*(self.between(guess, state) for state in states), strict=True)
+        by_level = zip(*extra, strict=True)
         for held, values in zip(map(np.nan_to_num, by_level), zip(guess, *states, strict=True), strict=True):
             gains.append(pad(np.asarray(sum(weight * each for weight, each in zip(weights, held, strict=True)))))
             tolerances.append(_CLOSELY * abs(held).max(axis=0))

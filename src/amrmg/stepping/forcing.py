@@ -72,7 +72,8 @@ class Forcing:
 
     @staticmethod
     def _timed_terms(terms: Terms) -> list[tuple[Term, Side | None]]:
-        inside = (terms.inertia, terms.capacity, *terms.diffusion, *terms.velocity, terms.reaction, terms.source)
+        inside: tuple[Term, ...] = (terms.inertia, terms.capacity, *terms.transport, terms.reaction, terms.source)
+        inside += (terms.storage,) if terms.storage else ()
         placed: list[tuple[Term, Side | None]] = [(term, None) for term in inside]
         for side, wall in terms.walls.items():
             placed += [(term, side) for term in (wall.value, wall.derivative, wall.equals)]

@@ -22,7 +22,7 @@ _LEAST_FOLDS = 5.0
 
 def _loss_to_walls(terms: Terms, domain: Domain) -> float:
     """The least that diffusion takes from any disturbance, per unit of it, where that is easily known."""
-    if terms.velocity or domain.coordinates != "cartesian":
+    if terms.velocity or terms.has_flux or domain.coordinates != "cartesian":
         return 0.0
     held = [side.axis for side, wall in terms.walls.items() if wall.derivative.form.constant == 0]
     return sum(

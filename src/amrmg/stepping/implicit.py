@@ -9,16 +9,18 @@ from functools import cached_property
 import numpy as np
 
 from amrmg.equations.integrals import range_name
-from amrmg.equations.system import RATE, SECOND_RATE, previous_name
+from amrmg.equations.system import RATE, SECOND_RATE, previous_name, stored_name
 from amrmg.equations.term import Term
 from amrmg.fields.faces import value_range
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.simd import pad
+from amrmg.operators.bounds import beyond, clip_to_bounds, share_excess
 from amrmg.operators.system_level import average_down
 from amrmg.solvers.nonlinear.engine import SystemEngine
 from amrmg.solvers.offsets import Extremes
 from amrmg.solvers.stopping import EPSILON, StoppingRule, Yardstick
 from amrmg.spaces.states import State, assign, copy_of
+from amrmg.stepping.bounded import keep_inside, upwinded_unknowns
 from amrmg.stepping.enthalpy import Enthalpy
 from amrmg.stepping.history import Moment, backward_difference, combine, interpolate, second_difference, value_weights
 from amrmg.stepping.traces import Traces
@@ -27,17 +29,23 @@ _STEPS_OF_CHANGE = 10  # an unknown that varies little in space is measured by i
 _ERROR_SLACK = 30.0
 _LEAST_CAPACITY = 1e-3  # of the largest
 _LAST_PLACES = 32
+_MOST_BEND = 0.5  # of a step's change: how far it may end from the straight line through the last two
+_MOST_CLIPPED, _TIGHTER = 1e-5, 1e-4  # of the variation, in a whole run; and of the tolerance, to tell that from noise
 
 
 class ImplicitStep:
-    """`rtol` is the solver's tolerance, relative to the residual of an error as large as u's variation."""
+    """`rtol` is the solver's tolerance, relative to the residual of an error as large as u's variation.
 
-    def __init__(self, engine: SystemEngine, rtol: float) -> None:
-        self.engine, self.rtol, self.system = engine, rtol, engine.system
+    After a `solve`, `past` has the moments of its backward difference.
+    """
+
+    def __init__(self, engine: SystemEngine, rtol: float, duration: float = np.inf) -> None:
+        self.engine, self.rtol, self.system, self._duration = engine, rtol, engine.system, duration
         self.evaluate = engine.state.evaluate
         self._history, *self._second_history = (
             [self._given(name) for name in names] for names in self.system.history_names
         )
+        self.past: Sequence[Moment] = ()
         self._found: list[Extremes] = []
         self._kept: tuple[State, list[Extremes]] | None = None
         engine.newton.shorten = self._shortened if self.system.enthalpies else None
@@ -81,14 +89,35 @@ class ImplicitStep:
         for moment in moments:
             values = list(moment.values)
             for number, enthalpy in self.system.enthalpies.items():
-                values[number] = copy_of([values[number]])[0]
-                self.evaluate(enthalpy, values[number], {self.system.names[number]: moment.values[number]})
+                if storage := self._direct_storage(number):
+                    pairs = zip(
+                        self.values_of(storage, moment),
+                        self._given(stored_name(self.system.names[number])),
+                        strict=True,
+                    )
+                    values[number] = [pad(now - before) for now, before in pairs]
+                else:
+                    values[number] = copy_of([values[number]])[0]
+                    self.evaluate(enthalpy, values[number], {self.system.names[number]: moment.values[number]})
             stored.append(Moment(moment.time, values))
         return stored
+
+    def _direct_storage(self, unknown: int) -> Term | None:
+        terms = self.system.equations[unknown]
+        return terms.storage if terms.stores_directly else None
+
+    def held(self, unknown: int, moment: Moment, origin: float) -> list[Doubles]:
+        """What each cell stores, counted from this value of the unknown unless there is a `storage`."""
+        if storage := self._direct_storage(unknown):
+            return self.values_of(storage, moment)
+        values = moment.values[unknown]
+        return self.enthalpy(unknown).between([np.full_like(array, origin) for array in values], values)
 
     def _set_previous(self, moment: Moment) -> None:
         for number in self.system.enthalpies:
             assign([self._given(previous_name(self.system.names[number]))], [moment.values[number]])
+            if storage := self._direct_storage(number):
+                assign([self._given(stored_name(self.system.names[number]))], [self.values_of(storage, moment)])
 
     def look_back(self, past: Sequence[Moment], time: float) -> None:
         """Set up the backward differences over `past` at `time`."""
@@ -100,6 +129,32 @@ class ImplicitStep:
         self.set_time(time, rate)
         self._set_previous(past[0])
         combine(self._stored(past), weights, self._history)
+        self.past = past
+        if len(past) > 1 and not all(self._bound_history(number, past[0], rate) for number in self.system.bounds):
+            self.look_back(past[:1], time)
+
+    def _bound_history(self, number: int, latest: Moment, rate: float) -> bool:
+        """The step is a first-order one from history/rate, so it keeps the bounds if that does."""
+        history, terms = self._history[number], self.system.equations[number]
+        assert terms.bounds
+        if not self.system.evolves[number] or self.system.has_inertia:
+            return True
+        if number not in self.system.enthalpies:
+            return keep_inside(self.engine, number, history, latest.values[number], terms.bounds, rate)
+        limits = [[rate * each for each in self._gains_up_to(number, latest, end)] for end in terms.bounds]
+        levels = self.engine.state.composites[number].storage.levels
+        return share_excess(levels, history, list(zip(*limits, strict=True)), None, copy_of([history])[0])
+
+    def _gains_up_to(self, number: int, moment: Moment, bound: float) -> list[Doubles]:
+        """What each cell would gain if its unknown went to this bound."""
+        ends = [np.full_like(array, bound) for array in moment.values[number]]
+        if not np.isfinite(bound):
+            return ends
+        gains = self.enthalpy(number).between(moment.values[number], ends)
+        return [
+            np.where(np.isnan(gain), np.copysign(np.inf, bound - u), gain)
+            for gain, u in zip(gains, moment.values[number], strict=True)
+        ]
 
     @cached_property
     def _field_ranges(self) -> dict[str, tuple[float, float]]:
@@ -185,6 +240,7 @@ class ImplicitStep:
         engine, gauge = self.engine, self.engine.gauge
         self._found = []
         interpolate(predictors, time, engine.state.u)
+        clip_to_bounds(engine.state.u, self.system.bounds)
         before = self.extremes(past[0].values)
         offsets, variations = np.array([(each.middle, each.variation) for each in before]).T
         scales = np.maximum(variations, _STEPS_OF_CHANGE * self.distances(past[:1], time))
@@ -194,6 +250,9 @@ class ImplicitStep:
         norms = engine.newton.residual()
         if not np.isfinite(norms).all() and len(predictors) > 1:  # extrapolated out of a term's range
             return self.solve(past, predictors[:1], time)
+        if upwinded := upwinded_unknowns(engine) if len(self.past) > 1 else []:
+            self._limit_history(upwinded, time)
+            norms = engine.newton.residual()
         (weights, rates), attainable = self._weights(), max(self.rtol, _LAST_PLACES * EPSILON)
         references = weights * scales
         floors = weights * _LAST_PLACES * EPSILON * abs(offsets) / attainable
@@ -217,17 +276,75 @@ class ImplicitStep:
         rule = StoppingRule(engine.options, yardstick, rtol=self.rtol)
         engine.iterate(rule, norms)
         rule.cycles += wasted
+        if upwinded and not rule.has_failed and self._has_outrun_a_front(past, time, upwinded):
+            return self.solve(past[:1], predictors, time)
+        if self.system.bounds and not rule.has_failed:
+            # In a short enough step any clipping is within the tolerance, so its rate is judged over the whole run.
+            rate = self.system.scope.scalars[RATE]
+            allowed = np.maximum(_MOST_CLIPPED * references / (rate * self._duration), floors * attainable)
+            if engine.beyond_bounds(allowed):
+                cycles, rule = rule.cycles, StoppingRule(engine.options, yardstick, rtol=self.rtol * _TIGHTER)
+                engine.iterate(rule, engine.newton.residual())
+                rule.cycles += cycles
+                if outside := engine.beyond_bounds(allowed):
+                    rule.give_up(outside)
         return rule
 
-    def interpolate(self, moments: Sequence[Moment], time: float, out: State) -> None:
-        """The solution between steps. An enthalpy lies on its own polynomial, which keeps its integral."""
+    def _has_outrun_a_front(self, past: Sequence[Moment], time: float, upwinded: list[int]) -> bool:
+        """Whether an upwinded unknown changes too abruptly for a polynomial in time.
+
+        Only a first-order step is then monotone. Any other overshoots, and can give a shock the wrong speed.
+        """
+        return bool((self.distances(past[:2], time) > _MOST_BEND * self.distances(past[:1], time))[upwinded].any())
+
+    def _limit_history(self, upwinded: list[int], time: float) -> None:
+        """The extremes of these unknowns may go on as they have been, but a front must not overshoot them."""
+        rate, weights = backward_difference([moment.time for moment in self.past], time)
+        for number in (number for number in upwinded if number not in self.system.enthalpies):
+            found = np.array([self.engine.gauge.extremes([moment.values[number]])[0] for moment in self.past])
+            ahead = (np.array(weights)[:, None] * found).sum(axis=0) / rate
+            least, most = self.system.bounds.get(number, (-np.inf, np.inf))
+            limits = max(min(found[0, 0], ahead[0]), least), min(max(found[0, 1], ahead[1]), most)
+            keep_inside(self.engine, number, self._history[number], self.past[0].values[number], limits, rate)
+
+    def interpolate(self, moments: Sequence[Moment], time: float, out: State) -> list[float]:
+        """The solution between steps, and the moments' weights in it.
+
+        An enthalpy lies on its own polynomial, which keeps its integral. Bounds may leave only a straight line.
+        """
         interpolate(moments, time, out)
         weights = value_weights([moment.time for moment in moments], time)
+        self.system.scope.scalars["t"] = time
+        for number in filter(self.system.fluxes.is_carried, range(len(out))):
+            if number not in self.system.enthalpies:
+                least, most = np.array([self.engine.gauge.extremes([each.values[number]])[0] for each in moments]).T
+                keep_inside(self.engine, number, out[number], moments[0].values[number], (least.min(), most.max()))
+                self.engine.average_down(out[number])
+        is_inside = all(
+            keep_inside(self.engine, number, out[number], moments[0].values[number], self.system.bounds[number])
+            for number in sorted(self.system.bounds.keys() - self.system.enthalpies.keys())
+        )
         for number in self.system.enthalpies:
             assign(self.engine.state.u, out)
-            mixed = self.enthalpy(number).mixed([moment.values[number] for moment in moments], weights, out[number])
-            assign([out[number]], [mixed])
+            clip_to_bounds(self.engine.state.u, self.system.bounds)
+            guess, enthalpy = copy_of(self.engine.state.u), self.enthalpy(number)
+            if storage := self._direct_storage(number):
+                own = self.values_of(storage, Moment(time, guess))
+                held = [list(map(np.subtract, self.values_of(storage, moment), own)) for moment in moments]
+            else:
+                held = [enthalpy.between(guess[number], moment.values[number]) for moment in moments]
+            assign(
+                [out[number]], [enthalpy.mixed([each.values[number] for each in moments], held, weights, guess[number])]
+            )
+            if bounds := self.system.bounds.get(number):
+                is_inside &= not self.engine.gauge.sizes([beyond(out[number], bounds)])[0]
+        if not is_inside and len(moments) > 2:
+            return [*self.interpolate(moments[:2], time, out), *[0.0] * (len(moments) - 2)]
+        for number in sorted({*self.system.enthalpies, *self.system.bounds}):
+            for array in out[number] if number in self.system.bounds else ():
+                array.clip(*self.system.bounds[number], out=array)  # only rounding is left
             self.engine.average_down(out[number])
+        return weights
 
     def _distances(self, moments: Sequence[Moment], found: Moment) -> Doubles:
         weights = value_weights([moment.time for moment in moments], found.time)

@@ -17,8 +17,9 @@ from amrmg.adapt.goal import check_goal, shared_parameters, slips_of
 from amrmg.adapt.options import Adapt
 from amrmg.adapt.resampling import resample_fields
 from amrmg.engines import system_engine
+from amrmg.equations.checking import check_equations
 from amrmg.equations.system import RATE, System
-from amrmg.equations.terms import Equations, check_equations
+from amrmg.equations.terms import Equations
 from amrmg.errors import ConvergenceError, InputError
 from amrmg.evaluation import Unknowns
 from amrmg.fields.field import Field
@@ -27,15 +28,17 @@ from amrmg.io.checkpoint import read_checkpoint
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import TooLargeError
 from amrmg.nodes.support import require_supported
+from amrmg.operators.books import Books
 from amrmg.options import checked_options
 from amrmg.parallel.profile import Profile
 from amrmg.parallel.warning_log import WarningLog
-from amrmg.solvers.nonlinear.engine import SystemEngine
+from amrmg.solvers.nonlinear.engine import NO_SOLUTION_INSIDE, SystemEngine
 from amrmg.solvers.record import Record
 from amrmg.solvers.result import Result
 from amrmg.solvers.stopping import StoppingRule
 from amrmg.spaces.states import assign, copy_of
 from amrmg.stepping import start
+from amrmg.stepping.bounded import require_inside
 from amrmg.stepping.carrying import CarriedHistory
 from amrmg.stepping.clocks import SAME_TIME, Clock, FixedClock
 from amrmg.stepping.coarse_steps import CoarseSteps
@@ -43,6 +46,7 @@ from amrmg.stepping.following import Follower, Tags
 from amrmg.stepping.forcing import Forcing
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
+from amrmg.stepping.ledger import Ledger
 from amrmg.stepping.options import Time
 from amrmg.stepping.pacing import Pacer, judging_clock
 from amrmg.stepping.resolution import ResolutionWatch
@@ -113,13 +117,16 @@ class Stepper:
         self._last = Record()
         self._history: list[Moment] = []
         self._watch = ResolutionWatch(self._system, time.start, self._follower)
+        stored = None
         with np.errstate(all="ignore"):
             if restart is None:
                 self._begin(mesh)
                 self._load_latest()
                 self._log.add(*self._watch.new_warnings(self.mesh, self._engine.state))
             else:
-                self._resume(mesh, restart)
+                stored = self._resume(mesh, restart)
+                self._load_latest()
+            self._ledger = Ledger(self._implicit, self._history[0], stored) if mesh.domain.centering == "cell" else None
         self._coarse = CoarseSteps(self._engine, self._rtol) if time.coarse_steps else None
         self._until = time.end
         self._finer = (
@@ -150,6 +157,17 @@ class Stepper:
     def integrals(self) -> dict[str, float]:
         """Of each unknown, at `time`."""
         return {name: field.integral() for name, field in self._engine.fields(self._history[0].values).items()}
+
+    def books(self) -> Books:
+        """As `Result.books`, at `time`."""
+        return self._books(self._history[0], [1.0])
+
+    def _books(self, moment: Moment, weights: list[float]) -> Books:
+        """For a moment that is this mixture of the history."""
+        if self._ledger is None:
+            return {}
+        with np.errstate(all="ignore"):
+            return self._ledger.books(self._implicit, moment, self._ledger.mixed(self._history, weights))
 
     def apply(self, result: Result | None = None) -> Any:
         """As `Solver.apply`, without the terms in time, for a result on the present mesh: by default the `latest`."""
@@ -190,7 +208,7 @@ class Stepper:
             fields[name] = migrate([field], mesh)[0][0] if isinstance(field, Field) and has_moved else field
         resample_fields(self._system.equations, mesh)
         self._engine = system_engine(self._system, mesh, self._options, self._profile)
-        self.mesh, self._implicit = mesh, ImplicitStep(self._engine, self._rtol)
+        self.mesh, self._implicit = mesh, ImplicitStep(self._engine, self._rtol, self._time.end - self._time.start)
         self._history = history.moved_to(self._implicit) if history else []
 
     def _begin(self, mesh: Hierarchy) -> None:
@@ -199,12 +217,14 @@ class Stepper:
             self._use(mesh)
             self._history = start.initial_history(self._implicit, self._pacer, self._time)
             self._engine.state.complete(self._history[-1].values)
+            require_inside(self._engine, self._history[0].values)
             if not self._follower or (mesh := self._mesh_over([])) is self.mesh:
                 break
         self.reported_time = self.time
         self._clock = start.first_clock(self._implicit, self._pacer.control, self._time, self._history)
 
-    def _resume(self, mesh: Hierarchy, path: str | os.PathLike[str]) -> None:
+    def _resume(self, mesh: Hierarchy, path: str | os.PathLike[str]) -> Any:
+        """Returns the books that the file has."""
         checkpoint = read_checkpoint(path, mesh)
         checkpoint.require(self._system.names)
         if self._time.estimate_error and "time" not in checkpoint.state:
@@ -217,8 +237,10 @@ class Stepper:
             self._history = [start.stored_moment(self._engine, checkpoint, self.reported_time)]
         if not self._follower and checkpoint.mesh is not mesh:
             self._use(mesh, CarriedHistory(self._implicit, self._history))
+        require_inside(self._engine, self._history[0].values)
         self._counts |= checkpoint.state.get("counts", {})
         self._clock = clock or start.first_clock(self._implicit, self._pacer.control, self._time, self._history)
+        return checkpoint.state.get("books")
 
     def _load_latest(self) -> None:
         assign(self._engine.state.u, self._history[0].values)
@@ -319,9 +341,11 @@ class Stepper:
         if self._follower and self._follower.has_escaped(state) and self._regrid([self._follower.eager_tags(state)]):
             return False
         if len(self._history) == 1:  # a constraint's values before a start need not satisfy it
-            pairs = zip(self._system.evolves, self._history[0].values, moment.values, strict=True)
-            self._history = [Moment(now, [old if evolves else new for evolves, old, new in pairs])]
+            pairs = zip(self._system.is_stored, self._history[0].values, moment.values, strict=True)
+            self._history = [Moment(now, [old if is_stored else new for is_stored, old, new in pairs])]
         self._history.insert(0, moment)
+        if self._ledger:
+            self._ledger.record(self._implicit, self._history)
         self._clock, self._last = clock, outcome
         clock.must_restart = meets_switch or bool((judge := judging_clock(clock)) and judge.must_restart)
         self._counts["steps"] += clock.tick(self._history, self._depth)
@@ -349,6 +373,8 @@ class Stepper:
             raise self._failure(
                 "not_converged", f"not converged in the step from t = {now:.6g}; a smaller time.step may help: {why}"
             )
+        if NO_SOLUTION_INSIDE in why:
+            raise self._failure("not_converged", f"not converged: at t = {now:.9g}, {why.rpartition('; ')[2]}")
         shrunk = "time.step has been cut into ever smaller parts, down" if self._time.step else "the step has shrunk"
         raise self._failure(
             "not_converged",
@@ -376,11 +402,11 @@ class Stepper:
 
     def _result(self, at: float) -> Result:
         engine, history = self._engine, self._history
-        values = copy_of(history[0].values)
+        values, weights = copy_of(history[0].values), [1.0]
         self.reported_time = self._system.scope.scalars["t"] = at
         if abs(at - self.time) > SAME_TIME * self.step_size:
             with np.errstate(all="ignore"):
-                self._implicit.interpolate(history[: self._time.order + 1], at, values)
+                weights = self._implicit.interpolate(history[: self._time.order + 1], at, values)
         assign(engine.state.u, values)
         seconds = self._seconds | {"compile": self._compile_seconds, "solve": self._comm.max(self._seconds["solve"])}
         result = engine.result(self._last, values, seconds)
@@ -390,6 +416,8 @@ class Stepper:
             for name, field in engine.fields(moment.values).items()
         }
         state = start.state_to_store(at, history, self._clock, self._counts)
+        if self._ledger:
+            state["books"] = self._ledger.state(self._implicit, at, self._ledger.mixed(history, weights))
         status = result.status if result.status in ("round_off", "fixed_count") else "converged"
         return replace(
             result,
@@ -398,6 +426,7 @@ class Stepper:
             time=at,
             steps=self.steps,
             warnings=[*self._log.sentences, *result.warnings],
+            books=self._books(Moment(at, values), weights),
             _history=stored,
             _state=state,
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from amrmg.adapt.options import Adapt
 from amrmg.equations.system import System
+from amrmg.equations.terms import refuse_on_faces
 from amrmg.errors import InputError
 from amrmg.expressions.bounds import bounds
 from amrmg.geometry.domain import Domain, refuse_nodes
@@ -28,6 +29,7 @@ def require_steppable(system: System, domain: Domain, time: Time, adapt: Adapt |
         raise InputError(f"time.order must be 1 or 2 with an inertia, since {time.order} would let waves grow")
     if time.coarse_steps:
         refuse_nodes(domain, "time.coarse_steps")
+        refuse_on_faces(system.equations, "time.coarse_steps")
         options.require_second_order("time.coarse_steps")
     if time.estimate_error:
         refuse_nodes(domain, "time.estimate_error")

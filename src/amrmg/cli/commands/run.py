@@ -22,6 +22,8 @@ from amrmg.io.summary import write_summary
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.parallel.communicator import Communicator
 
+_BOOKS = ("influx", "sources", "entered", "made", "stored", "stored_at_start")
+
 if TYPE_CHECKING:
     from amrmg.cli.restarts import Restart
     from amrmg.solvers.result import Result
@@ -113,11 +115,11 @@ def _solve(
         )
         say(_HEADINGS[monitor or report])
         return solve_steady(equations, mesh, case.adapt, case.continuation, restart, options, monitor, report)
-    from amrmg.solver import Solver
+    from amrmg.solver import Solver, with_books
 
     solver = Solver(equations, mesh, **options)
     say(f"{solver.method}\n\n{_HEADINGS[_report_cycle]}")
-    result = solver.solve(monitor=_report_cycle)
+    result = with_books(solver, solver.solve(monitor=_report_cycle))
     if news := result.method.removeprefix(solver.method).removeprefix("; "):
         say(f"\nNote: {news}")
     return result
@@ -150,8 +152,12 @@ def _report(summary: dict[str, Any]) -> None:
     reached = f"at t = {summary['time']:g} after {counted(summary['steps'], 'step')}" if "time" in summary else ""
     say(f"\nStatus: {summary['status']} {reached or 'after ' + counted(summary['cycles'], 'cycle')}")
     for name, figures in summary["fields"].items():
-        known = {label.replace("_", " "): value for label, value in figures.items() if value is not None}
-        say(f"{name}: " + ", ".join(f"{label} {value:.6g}" for label, value in known.items()))
+        say(f"{name}: {_listed({key: value for key, value in figures.items() if key not in _BOOKS})}")
+        if "made" in figures:
+            totals = {key: figures.get(key) for key in ("made", "stored_at_start", "stored")}
+            say(f"  books: {_listed({'entered': sum(figures['entered'].values())} | totals)}")
+        if any(figures.get("influx", {}).values()):
+            say(f"  influx: {_listed(figures['influx'] | {'sources': figures['sources']})}")
     if "branch" in summary:
         turns = ", ".join(f"{value:.7g}" for value in summary["turning_points"]) or "none"
         steps, last = counted(len(summary["branch"]) - 1, "step"), summary["branch"][-1]["parameter"]
@@ -160,3 +166,7 @@ def _report(summary: dict[str, Any]) -> None:
         say(f"The problem is singular: {summary['removed_mean']:.3g} was taken off the source, and the mean is zero")
     say("Seconds: " + ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in summary["seconds"].items()))
     say(f"Peak memory: {in_bytes(summary['peak_memory_bytes'])}")
+
+
+def _listed(figures: dict[str, float | None]) -> str:
+    return ", ".join(f"{label.replace('_', ' ')} {value:.6g}" for label, value in figures.items() if value is not None)

@@ -105,6 +105,8 @@ class SystemHoles:
 
     def _may_have_holes(self, number: int) -> bool:
         terms = self._system.equations[number]
+        if terms.has_flux:  # which may reach any cell
+            return False
         transport = [*terms.diffusion, *terms.velocity]
         is_diffusive = any(term.form.constant != 0 for term in transport)
         if is_diffusive and not any(map(self._varies, transport)):

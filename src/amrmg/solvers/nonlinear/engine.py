@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 from typing import NoReturn
@@ -19,13 +20,16 @@ from amrmg.kernels.compiled import Doubles
 from amrmg.mesh.hierarchy import Hierarchy
 from amrmg.mesh.memory import require_memory
 from amrmg.multigrid.reuse import has_same_structure
+from amrmg.operators.books import Books, rates_in_words
+from amrmg.operators.bounds import clip_to_bounds, left_at_bounds
 from amrmg.operators.composite import CompositeOperator, field_arrays, kernel_groups
 from amrmg.operators.fourth_order.residual import DESCRIPTION, KERNELS
 from amrmg.operators.holes.system import SystemHoles
 from amrmg.operators.stored_heat import needs_weighing, weigh_by_capacity
 from amrmg.operators.system import SystemOperator
+from amrmg.operators.system_books import system_rates
 from amrmg.operators.system_level import average_down
-from amrmg.options import Options
+from amrmg.options import Options, UsualCycles
 from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
 from amrmg.solvers.linear import is_plain
@@ -40,11 +44,14 @@ from amrmg.solvers.record import Monitor, Record
 from amrmg.solvers.result import Result
 from amrmg.solvers.singular import subtract_mean
 from amrmg.solvers.stopping import StoppingRule
-from amrmg.spaces.reductions import worst_place
+from amrmg.spaces.reductions import largest_magnitude, worst_place
 from amrmg.spaces.states import State, assign, copy_of, difference, largest_sums
 from amrmg.spaces.storage import storage_of
 
+NO_SOLUTION_INSIDE = "no solution seems to lie inside"
 _NOWHERE = 0.9  # of the first residual
+_ROUGHLY = 1e-4
+_LIMITED_PATIENCE = 5  # a limiter costs up to 30 cycles for each digit where nothing diffuses
 _NAMES = {
     "newton": "Newton's method with",
     "modified-newton": "modified Newton with",
@@ -62,12 +69,17 @@ class SystemEngine:
         started = perf_counter()
         if options.tau_extrapolation and not self.extrapolates:
             raise InputError("tau_extrapolation needs a steady problem on a fixed mesh")
+        if system.is_limited and isinstance(options.max_cycles, UsualCycles):
+            options = replace(options, max_cycles=_LIMITED_PATIENCE * options.max_cycles)
+        system.require_fixed_integrals()
         self.system, self.mesh, self.options, self.comm = system, mesh, options, mesh.comm
         self.profile = profile or Profile(mesh.comm, options.profile)
         require_memory(mesh.comm, int(system_bytes_per_rank(system.equations, mesh)[mesh.comm.rank]), mesh.cells)
         self.uses_fas = options.nonlinear.startswith("fas")
         needed = {
             "convection": system.ghosts > 1,
+            "balance": system.uses_faces,
+            "conserving": system.uses_faces,
             "interpolate": self.uses_fas,
             "stepping": system.in_time,
             KERNELS: system.fourth_order,
@@ -154,6 +166,21 @@ class SystemEngine:
             self.state.write_fluxes(out)
             self.state.require_valid()
 
+    def rates(self) -> Doubles:
+        """As `system_rates`."""
+        return system_rates(self.state, self.jacobian.right_side)
+
+    def books(self, values: Mapping[str, Field] | None = None) -> Books:
+        if self.mesh.domain.centering == "node":
+            return {}
+        if values:
+            self.load(values)
+        with np.errstate(all="ignore"):
+            return {
+                name: rates_in_words(self.mesh.domain, row)
+                for name, row in zip(self.system.names, self.rates(), strict=True)
+            }
+
     def take(self, system: Sequence[Terms], *, data_only: bool) -> bool:
         new = System(system, self.system.fourth_order)
         if is_plain(system, self.options) or any(self.state.holes.found) or not has_same_structure(self.system, new):
@@ -180,7 +207,7 @@ class SystemEngine:
         line = self.jacobian.preconditioner.describe()
         if self.options.cycle == "FMG" and self.options.nonlinear == "fas":
             line = f"accommodative FMG, then {line}"
-        if self.uses_fas or not self.system.is_linear:
+        if self.uses_fas or not self.system.is_affine:
             line = f"{_NAMES[self.options.nonlinear]} {line}"
         return DESCRIPTION + line if self.system.fourth_order else line
 
@@ -190,7 +217,7 @@ class SystemEngine:
             self.state.require_valid()
         rule.record(norms)
         self._improve(rule, warm=warm)
-        if self.system.transport_varies and rule.status != "not_converged":
+        if (self.system.transport_varies or self.system.fluxes.forms) and rule.status != "not_converged":
             self.state.require_valid()
         self._remove_free_constants(rule)
 
@@ -238,13 +265,14 @@ class SystemEngine:
                 self._fill({number: offset or 0.0})
             first[number] = offset or 0.0
         yield first
-        if not self.system.is_linear:
+        if not self.system.is_affine:
             yield dict.fromkeys(unknowns, 0.0)
             yield {number: off_zero(self.gauge.dirichlet_data(number), self.comm) for number in unknowns}
 
     def _try(self, monitor: Monitor | None, reduction: float | None, cycles: int = 0, *, warm: bool) -> StoppingRule:
         rule = StoppingRule(self.options, self.gauge.steady_yardstick(), monitor, reduction=reduction)
         rule.cycles = cycles
+        clip_to_bounds(self.state.u, self.system.bounds)
         norms = self.newton.residual()
         guess = copy_of(self.state.u) if warm and (norms <= rule.targets).all() else None
         self.iterate(rule, norms, is_guess=not cycles, warm=warm)
@@ -255,17 +283,34 @@ class SystemEngine:
             self._remove_free_constants(rule)
         return rule
 
+    def _start_from_plain_diffusion(self, unknowns: list[int]) -> int | None:
+        """A constant has no gradient inside and a huge one at the walls, and a diffusion that follows it may vanish.
+
+        Returns the cycles that a better guess took, or None if there is none.
+        """
+        if not (simpler := self.system.without_gradients_in_diffusion()):
+            return None
+        try:
+            found = SystemEngine(simpler, self.mesh, replace(self.options, rtol=_ROUGHLY)).solve(None, None)
+        except ConvergenceError:
+            return None
+        self.load({name: found.fields[name] for name in (self.system.names[number] for number in unknowns)})
+        return found.cycles if np.isfinite(self.newton.residual()).all() else None
+
     def _solve_from_defaults(
         self, unknowns: list[int], monitor: Monitor | None, reduction: float | None
     ) -> StoppingRule:
         """A guess is passed over if a term is impossible there or the diffusion vanishes, unless all are."""
         rule, failed, tried, fallback = None, None, [], None
+        if (cycles := self._start_from_plain_diffusion(unknowns)) is not None:
+            return self._try(monitor, reduction, cycles, warm=False)
         for constants in self._default_guesses(unknowns):
             if constants in tried:
                 continue
             tried.append(constants)
             self.load(None)
             self._fill(constants)
+            clip_to_bounds(self.state.u, self.system.bounds)
             norms = self.newton.residual()
             if not np.isfinite(norms).all():
                 continue
@@ -291,9 +336,26 @@ class SystemEngine:
 
     def explain(self, rule: StoppingRule) -> str:
         worst, cause = rule.worst_unknown, rule.cause
-        if not self.system.is_linear and "max_cycles" not in cause:
+        if outside := self.beyond_bounds(rule.targets):
+            cause = outside
+        elif not self.system.is_affine and NO_SOLUTION_INSIDE not in cause and "max_cycles" not in cause:
             cause += ". There may be no solution, or none near the first guess"
         return rule.explain(f"for {self.system.names[worst]} at {self.worst_place(worst)}", cause)
+
+    def beyond_bounds(self, targets: Doubles) -> str:
+        """Follows a residual: where more than the `targets` of it is left in cells on a bound, if anywhere."""
+        for number, bounds in self.system.bounds.items():
+            levels, left = (
+                self.storage.levels,
+                left_at_bounds(self.state.u[number], self.jacobian.right_side[number], bounds),
+            )
+            if largest_magnitude(levels, left) > targets[number]:
+                name = self.system.names[number]
+                return (
+                    f"the equation drives {name} beyond equation.{name}.bounds = {list(bounds)} at "
+                    f"{worst_place(levels, left)}, so {NO_SOLUTION_INSIDE}"
+                )
+        return ""
 
     def result(self, outcome: Record, values: State, seconds: dict[str, float]) -> Result:
         self.state.complete(values)

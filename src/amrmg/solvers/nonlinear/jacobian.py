@@ -14,7 +14,9 @@ from amrmg.kernels.coupling import subtract_coupled
 from amrmg.multigrid.method import Method
 from amrmg.multigrid.preconditioner import Preconditioner, choose_methods, reaction_matrix
 from amrmg.multigrid.traits import Traits, examine
+from amrmg.operators.bounds import clip_to_bounds
 from amrmg.operators.composite import CompositeOperator, CompositeResidual, LockstepResiduals
+from amrmg.operators.flux_linearisation import add_own_slopes, evaluate_slopes
 from amrmg.operators.linearisation import evaluate_reactions, set_velocities
 from amrmg.operators.system import SystemOperator
 from amrmg.operators.system_level import guarding
@@ -36,6 +38,7 @@ _NEARLY_SETTLED = 1e-3
 _LEAST_VARIATION, _LEAST_DISPLACEMENT = 1e-10, 5e-13  # of an unknown's size; a step for the first exceeds the second
 _CLEAR_OF_ROUNDING = 1e-11  # a displacement, of an unknown's size
 _PRECONDITIONERS_KEPT = 2
+_SECANT_REACH = 0.25  # of what varies in an unknown, which counts as at least a tenth of its size
 
 
 class Jacobian(Cycling[Target]):
@@ -57,6 +60,7 @@ class Jacobian(Cycling[Target]):
             for depth, level in enumerate(operator.levels):
                 level.u, level.source = self._solution[depth][1][number], self._source[depth][1][number]
         self._reactions = [reaction_matrix(state.system, layout) for layout in layouts]
+        self._slopes = [{key: layout.zeros() for key in state.system.fluxes.slopes} for layout in layouts]
         self._by_level = list(zip(*(operator.levels for operator in self.operators), strict=True))
         self._known: dict[Any, Preconditioner] = {}
         self.preconditioner: Preconditioner
@@ -106,6 +110,10 @@ class Jacobian(Cycling[Target]):
             self._evaluate_reactions()
             for level, operators in zip(self.state.levels, self._by_level, strict=True):
                 set_velocities(level, operators)
+            if system.fluxes.forms:
+                evaluate_slopes(self.state.levels, self._slopes)
+                for level, slopes, operators in zip(self.state.levels, self._slopes, self._by_level, strict=True):
+                    add_own_slopes(level, slopes, operators)
             self.state.holes.share_with(self.operators, [couplings for _, couplings in self._reactions])
             self._choose_preconditioner(least_reactions, may_be_single and system.is_local and not self.keeps_traces)
         if assemble:
@@ -144,7 +152,7 @@ class Jacobian(Cycling[Target]):
                     widen(bounds, level.layout, level.reaction)
             return np.asarray(self.comm.maxima(limits) * (-1, 1))
         self._traits, self._choices = [], {}
-        for operator, terms in zip(self.operators, system.equations, strict=True):
+        for operator, terms in zip(self.operators, system.linearised_equations, strict=True):
             self._traits.append(
                 examine(operator.levels, isotropic=all(term is terms.diffusion[0] for term in terms.diffusion))
             )
@@ -156,7 +164,9 @@ class Jacobian(Cycling[Target]):
         def choose() -> tuple[list[Method], Any]:
             self._traits = [replace(traits, reaction=found) for traits, found in zip(self._traits, ranges, strict=True)]
             layouts, is_damped = self.state.storage.layouts, least_reactions is not None
-            return choose_methods(self.options, self._traits, layouts, may_be_single=may_be_single, is_damped=is_damped)
+            return choose_methods(
+                self.options, self.system, self._traits, layouts, may_be_single=may_be_single, is_damped=is_damped
+            )
 
         if least_reactions is None:
             return choose()
@@ -172,10 +182,12 @@ class Jacobian(Cycling[Target]):
         methods, key = self._methods(least_reactions, may_be_single)
         if key not in self._known:
             groups = {group for method in methods for group in method.kernel_groups}
-            groups |= {"coupling", "residual"} if len(methods) > 1 else set()
+            groups |= {"coupling", "residual"} if self.system.is_coupled else set()
             self.compile_seconds += load_kernels(self.comm, sorted(groups), [methods[0].dtype])
             self._known = dict(list(self._known.items())[1 - _PRECONDITIONERS_KEPT :])
-            self._known[key] = Preconditioner(self.system, self.operators, self._reactions, methods, self.state.profile)
+            self._known[key] = Preconditioner(
+                self.system, self.operators, self._reactions, self._slopes, methods, self.state.profile
+            )
         self.preconditioner = self._known[key] = self._known.pop(key)
         for multigrid, method in zip(self.preconditioner.multigrids, methods, strict=True):
             multigrid.method = method
@@ -201,6 +213,15 @@ class Jacobian(Cycling[Target]):
 
     def _difference_steps(self, scales: Doubles, sizes: Doubles) -> Iterator[Doubles]:
         """Factors of the solution to displace by: one for all unknowns, unless some would vanish in their rounding."""
+        if self.system.is_affine:
+            yield np.ones(len(sizes))
+            return
+        if self.system.is_limited and self._target.is_step:
+            # A limiter has kinks within any step. Along the step itself, GMRES solves the true equations across them.
+            spans = np.where(scales > 0, np.maximum(self._variations, scales / 10), np.inf)
+            reach = (sizes / spans).max() / _SECANT_REACH
+            yield np.full(len(sizes), math.ldexp(1.0, -math.frexp(reach)[1]) if reach > 1 else 1.0)
+            return
         # Rounding grows with an unknown's size, but its terms may bend within what varies in it.
         varying = np.clip(np.maximum(self._variations, sizes), _LEAST_VARIATION * scales, scales)
         spans = np.sqrt(scales) * np.sqrt(varying)
@@ -228,7 +249,9 @@ class Jacobian(Cycling[Target]):
             for number in np.flatnonzero(steps).tolist():
                 for level, array in zip(self.state.composites[number].levels, self.solution[number], strict=True):
                     level.add(array, steps[number])
-            self.state.residual(out)
+            if not np.isfinite(self.state.residual(out)).all() and self.system.bounds:  # no value beyond them
+                clip_to_bounds(self.state.u, self.system.bounds)
+                self.state.residual(out)
             for parts in zip(out, residual, so_far, strict=True):
                 for array, before, rest in zip(*parts, strict=True):
                     array -= before
@@ -271,8 +294,10 @@ class Jacobian(Cycling[Target]):
                 self._rescale(target.norms)
             return self._exact_residual()
         sizes, changes = self.sizes(self.solution), self._change.sizes(self.sizes)
-        if not target.fixed and (changes <= _SETTLED * sizes).all():
+        if not target.fixed and not self.system.is_affine and (changes <= _SETTLED * sizes).all():
             return np.zeros(len(sizes))
         norms, noise = self._differenced_residual(residuals, sizes)
+        if self.system.is_affine:
+            return norms
         is_near = not self.preconditioner.multigrids[0].method.accelerated or (changes <= _NEARLY_SETTLED * sizes).all()
         return np.zeros(len(sizes)) if is_near and (norms <= np.maximum(noise, target.wanted)).all() else norms

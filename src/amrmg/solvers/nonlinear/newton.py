@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from amrmg.kernels.compiled import Doubles
+from amrmg.operators.bounds import clip_to_bounds
 from amrmg.solvers.iteration import Iteration, Target
 from amrmg.solvers.nonlinear.jacobian import Jacobian
 from amrmg.solvers.record import Change
@@ -43,7 +44,12 @@ class Newton(Iteration[StoppingRule]):
         """Go from `start` along `step`, and return the norms there."""
         assign(self.state.u, start)
         self.state.add(step, damping)
-        return self.residual()
+        clip_to_bounds(self.state.u, self.state.system.bounds)
+        norms = self.residual()
+        if self.state.system.bounds and not np.isfinite(norms).all():  # as with a logarithm
+            clip_to_bounds(self.state.u, self.state.system.bounds, short_of=start)
+            return self.residual()
+        return norms
 
     def _wanted(self, rule: StoppingRule) -> Doubles:
         """Each linear solve aims at what the step can gain, judging by the last one (Eisenstat and Walker)."""
@@ -51,7 +57,7 @@ class Newton(Iteration[StoppingRule]):
         forcing = _FIRST_FORCING
         if len(history) > 1 and history[-2]:
             forcing = min((history[-1] / history[-2]) ** 2, _FIRST_FORCING)
-        if self.state.system.is_linear:
+        if self.state.system.is_affine:
             forcing = 0.0
         elif rule.in_time or not self.state.system.is_local:
             forcing = min(forcing, _FIRST_FORCING**2)
@@ -71,7 +77,7 @@ class Newton(Iteration[StoppingRule]):
         if self._steps == 0 or self._is_stale(rule):
             jacobian.update(jacobian.right_side)
         self._steps += 1
-        limit = rule.cycles_left if self.state.system.is_linear else min(rule.cycles_left, _MOST_CYCLES_PER_STEP)
+        limit = rule.cycles_left if self.state.system.is_affine else min(rule.cycles_left, _MOST_CYCLES_PER_STEP)
         # Near a kink, differenced products are not linear. A step in time then gains more from a new Jacobian.
         impatient = rule.in_time and not self.state.system.is_local
         target = Target(

@@ -1,0 +1,1 @@
+"""Fluxes that the user states, on faces: their values and their upwinding."""
