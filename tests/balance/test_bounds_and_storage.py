@@ -12,7 +12,7 @@ SQUARE = "(0.1 < x < 0.3)*(0.1 < y < 0.4)"
 @pytest.mark.parametrize("time_order", [2, 3])
 def test_steps_outputs_and_regrids_keep_the_bounds_and_the_total(stored, time_order):
     equation = Equation(initial=SQUARE, diffusion=1e-4, flux=["u", "u/2"], bounds=[0, 1], **stored)
-    mesh, time = box(2, 16, periodic=True, refine=[]), Time(end=0.2, step=0.02, order=time_order)
+    mesh, time = amrmg.Hierarchy((0, 0), (1, 1), (48, 8), periodic=True), Time(end=0.2, step=0.02, order=time_order)
     stepper = Stepper(equation, mesh, time, adapt=Adapt(indicator="abs(x - 0.1 - 2*t) < 0.05", max_level=1))
     for until in (0.05, 0.13, 0.2):
         result = stepper.advance(until)

@@ -1,6 +1,6 @@
 """A result, gathered from all ranks and brought back to the problem's own frame."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,7 @@ class Answer:
     first: "Answer | None" = None  # the initial state
     meshes: tuple = ()  # the cells of each mesh that a run passed through
     times: Sequence[float] = ()  # at which its steps ended, as parts of the last
+    books: Mapping | None = None  # as the result has them, in the frame of the run
 
     def evaluate(self, formula, **more):
         return evaluate(formula, **self.centres, **self.values, **more)
@@ -66,6 +67,7 @@ def gather(result, problem, frame):
         {name: restored(name, values[name][kept]) for name in values},
         {name: np.sort(restored(name, (field.min(), field.max()))) for name, field in result.fields.items()},
         result.steps or 0,
+        books=getattr(result, "books", None),
     )
 
 

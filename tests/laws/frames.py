@@ -113,14 +113,16 @@ class _View:
         source = self.term(unknown.source, factor * size)
         if offset and unknown.reaction != 0:
             source = plus(source, self.term(unknown.reaction, factor * offset))
-        velocity = unknown.velocity and [_scaled(*pair) for pair in zip(self.stretch, unknown.velocity, strict=True)]
         # A linear problem may start from the default guess in any frame; Newton's method needs one within reach.
         needs_guess = unknown.initial is None and offset and (self.problem.time or not self.problem.is_linear)
         return replace(
             unknown,
-            diffusion=self.term(unknown.diffusion, factor * frame.length**2),
+            diffusion=self.diffusion(unknown, factor),
+            flux=self.term(self.stretched(unknown.flux), factor * size),
+            storage=self.term(unknown.storage, factor * size * frame.duration),
+            bounds=unknown.bounds and sorted(size * end + offset for end in unknown.bounds),
             potential=self.term(unknown.potential, size, offset),
-            velocity=self.term(velocity, factor),
+            velocity=self.term(self.stretched(unknown.velocity), factor),
             reaction=self.term(unknown.reaction, factor),
             source=source,
             capacity=self.term(unknown.capacity, factor * frame.duration),
@@ -133,7 +135,18 @@ class _View:
             },
         )
 
+    def stretched(self, vector):
+        return vector and [_scaled(*pair) for pair in zip(self.stretch, vector, strict=True)]
+
+    def diffusion(self, unknown, factor):
+        if not unknown.has_tensor:
+            return self.term(unknown.diffusion, factor * self.frame.length**2)
+        rows = zip(self.stretch, unknown.diffusion, strict=True)
+        return list(self.placed([self.term(self.stretched(row), factor * stretch) for stretch, row in rows]))
+
     def wall(self, wall, size):
+        if wall.kind != "robin":
+            return replace(wall, equals=self.term(wall.equals, size * self.frame.factor * self.frame.length))
         if wall.value == 0:
             return replace(wall, equals=self.term(wall.equals, size / self.frame.length))
         equals = self.term(wall.equals, size, wall.value * size * self.frame.offset)

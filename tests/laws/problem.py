@@ -98,11 +98,12 @@ class Grid:
 
 @dataclass(frozen=True)
 class Wall:
-    """value u + derivative du/dn = equals"""
+    """value u + derivative du/dn = equals; or with another `kind`, an "influx" of `equals` or an "open" wall."""
 
     value: float
     derivative: float
     equals: str | float
+    kind: str = "robin"
 
 
 INSULATED = Wall(0, 1, 0)
@@ -116,6 +117,9 @@ class Unknown:
     diffusion: str | float | list = 1
     potential: str | None = None
     velocity: list | None = None
+    flux: list | None = None
+    storage: str | None = None
+    bounds: list | None = None
     reaction: str | float = 0
     source: str | float = 0
     capacity: str | float = 1
@@ -125,6 +129,10 @@ class Unknown:
     walls: dict = field(default_factory=dict)
     spelling: dict = field(default_factory=dict)
     diffusion_factor: str | None = None  # the part of the diffusion, or the slope of the potential, that follows it
+
+    @property
+    def has_tensor(self):
+        return isinstance(self.diffusion, list) and isinstance(self.diffusion[0], list)
 
     def diffusion_along(self, axis):
         return self.diffusion[axis] if isinstance(self.diffusion, list) else self.diffusion

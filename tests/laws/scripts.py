@@ -1,8 +1,23 @@
 """Writes a problem as a user's script. The laws run this very text, so what a failure prints reproduces it."""
 
+from math import inf
+
 from laws.problem import NUMPY_NAMES, Unknown, names_in
 
-TERMS = ("diffusion", "potential", "velocity", "reaction", "source", "capacity", "inertia", "initial", "initial_rate")
+TERMS = (
+    "storage",
+    "flux",
+    "bounds",
+    "diffusion",
+    "potential",
+    "velocity",
+    "reaction",
+    "source",
+    "capacity",
+    "inertia",
+    "initial",
+    "initial_rate",
+)
 SAMPLED = """
 def sampled(function):
     field = amrmg.Field(mesh)
@@ -75,7 +90,7 @@ def _equation(problem, unknown):
     plain = Unknown("u")
     for key in ("name", *TERMS):
         term = getattr(unknown, key)
-        is_used = problem.time or key != "capacity"
+        is_used = key != "capacity" or (problem.time and not unknown.storage)
         if is_used and (term != getattr(plain, key) or (key == "capacity" and unknown.inertia)):
             yield f"{key}={_term(problem, term, unknown.spelling.get(key))}"
     if unknown.walls:
@@ -90,7 +105,7 @@ def _term(problem, term, spelling):
     if isinstance(term, list):
         return f"[{', '.join(_term(problem, each, spelling) for each in term)}]"
     if not isinstance(term, str) or not spelling:
-        return repr(term)
+        return repr(str(term) if term in (inf, -inf) else term)
     if spelling == "field":
         return f"sampled(lambda {', '.join(problem.grid.axes)}: {term})"
     used = [name for name in problem.variables if name in names_in(term)]
@@ -98,6 +113,8 @@ def _term(problem, term, spelling):
 
 
 def _wall(wall):
+    if wall.kind != "robin":
+        return f"amrmg.Influx({wall.equals!r})" if wall.kind == "influx" else repr(wall.kind)
     if (wall.value, wall.derivative) == (1, 0):
         return f"amrmg.Dirichlet({wall.equals!r})"
     if (wall.value, wall.derivative) == (0, 1):

@@ -3,7 +3,7 @@
 import pytest
 
 import amrmg
-from laws.families import FAMILIES, next_seed
+from laws.families import BALANCE_LAWS, FAMILIES, next_seed
 from laws.judge import Outcome, judge
 
 # A seed, its family, and features of its problem. If the generator changes, the next seed of that kind is taken.
@@ -26,6 +26,10 @@ KINDS = [
     (125, "layers", "jump off faces", "2D", "patches"),
     (19, "front", "nonlinear root"),
     (11, "kinetics"),
+    (0, "fluxes", "tensor", "influx", "patches", "2D"),
+    (0, "fluxes", "nonlinear storage", "fixed steps", "1D"),
+    (0, "conserved", "nonlinear shock", "fixed steps", "1D"),
+    (0, "free_space", "axisymmetric"),
 ]
 
 
@@ -38,7 +42,7 @@ def test_the_laws_hold(kind):
 
 
 def test_the_batch_has_every_family():
-    assert {kind[1] for kind in KINDS} == {family.__name__ for family in FAMILIES}
+    assert {kind[1] for kind in KINDS} == {family.__name__ for family in FAMILIES | BALANCE_LAWS}
 
 
 def test_a_small_fault_is_found_and_its_script_runs(monkeypatch, capsys):

@@ -305,7 +305,7 @@ class System:
 
     @cached_property
     def ghosts(self) -> int:
-        return 2 if any(terms.velocity for terms in self.linearised_equations) else 1
+        return 2 if self.uses_faces or any(terms.velocity for terms in self.linearised_equations) else 1
 
     def transport_follows_scalars(self, number: int) -> bool:
         return self._transport_follows_scalars[number]

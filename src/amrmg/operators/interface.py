@@ -153,9 +153,13 @@ class Interface:
         """Set the value outside each open face."""
         kernels.interpolate_along(self.coarse_faces, self._offsets, self._weights, footprint, self.sides.outside)
 
+    def centres(self) -> Floats:
+        """The value of the coarse cell beyond each open face."""
+        return self.coarse_values[self.coarse_faces[:, COARSE_CELL]].repeat(self.coarse_faces[:, FACES])
+
     def keep_within(self, least: float, most: float) -> None:
         """Follows `interpolate`. A coarse cell on a bound has that value all along its face, so it loses nothing."""
-        centre = self.coarse_values[self.coarse_faces[:, COARSE_CELL]].repeat(self.coarse_faces[:, FACES])
+        centre = self.centres()
         room, outside = np.maximum(np.minimum(centre - least, most - centre), 0), self.sides.outside[self.sides.open]
         outside.clip(centre - room, centre + room, out=outside)
 

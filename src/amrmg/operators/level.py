@@ -98,7 +98,6 @@ class LevelOperator:
         if terms.velocity:
             self.convection = flow = self.convection or Convection(self.storage, self.sides, self.interface)
             flow.velocity = self._face_coefficients(terms.velocity, flow.velocity, sample, harmonic=False)
-        self.sides.is_monotone = terms.bounds is not None
         self.sides.set_wall_kinds(terms.walls, terms.diffusion, terms.velocity)
         self.sides.find_jumps(terms.diffusion)
         if self.interface:
@@ -162,6 +161,15 @@ class LevelOperator:
             if self.bounds:
                 perform(interface.keep_within, *self.bounds)
         exchange.finish(self.u, self.u)
+
+    def close_within_bounds(self) -> None:
+        """Follows `gather`. Only the straight line never takes from a cell that is on a bound."""
+        if self.bounds and self.interface:
+            (least, most), beside = (
+                self.bounds,
+                np.array([self.u[self.sides.cells[self.sides.open]], self.interface.centres()]),
+            )
+            self.sides.straighten(self.u, np.maximum(np.minimum(beside - least, most - beside).min(axis=0), 0) / 4)
 
     def residual(self, out: Reals, scale: float, *, is_finest: bool) -> float:
         """Follows `gather`. Returns the largest size on this rank, in uncovered cells unless the level `is_finest`."""

@@ -71,7 +71,7 @@ class Sides:
         self.jumps = SideJumps(table, self.layout, ratio)
         self._closed_with: bytes | None = None  # which faces took the straight line, with the present `robin`
         self._walls_are_averaged = False
-        self.is_monotone = False  # whether open faces take the straight line, which never overshoots
+        self._parabola: Floats | None = None  # `own` and `inner` at the open faces, before any `straighten`
         self.is_auxiliary = False  # whether the grid is the solver's own, and not one of the user's mesh
         self.on_walls: dict[Side, dict[str, Floats]] = {side: {} for side in self.wall_spans}  # the terms' fields
         self._wall_faces = {side: WallFaces(grid, side, self.index[span]) for side, span in self.wall_spans.items()}
@@ -205,7 +205,6 @@ class Sides:
         That is skipped if nothing it rests on has changed, unless it is wanted `anew`.
         """
         straight = self.jumps.straight_faces(diffusion) | ~self.has_second_cell(slice(None))
-        straight[self.open] |= self.is_monotone
         if self._closed_with == (pattern := straight.tobytes()) and not anew:
             return
         self._closed_with, grid, is_any_straight = pattern, self.layout.grid, straight.any()
@@ -228,6 +227,21 @@ class Sides:
                 self.own[span], self.inner[span], self.gain[span] = own, inner, gain if is_wall else own
         for span in self.influx_spans.values():
             self.gain[span] = 0
+        self._parabola = None
+
+    def straighten(self, u: Doubles, room: Floats) -> None:
+        """Turn each open face's parabola towards the straight line, until they differ by less than this `room`."""
+        chosen = self.open
+        if self._parabola is None:
+            self._parabola = np.array([self.own[chosen], self.inner[chosen]])
+        (own, inner), inside = self._parabola, u[self.cells[chosen]]
+        straight = 2 / (1 + self.ratio[self.side[chosen] // 2])
+        bend = (own - straight) * (self.outside[chosen] - inside) + inner * (
+            inside - u[self.cells[chosen] - self.steps[chosen]]
+        )
+        share = np.where(abs(bend) > room, room / np.where(bend, abs(bend), 1.0), 1.0)
+        self.own[chosen] = self.gain[chosen] = straight + share * (own - straight)
+        self.inner[chosen] = share * inner
 
     def has_second_cell(self, span: slice) -> NDArray[np.bool_]:
         """Whether the cell inside each face has an unknown behind it, and no blocked face between."""

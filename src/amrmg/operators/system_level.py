@@ -15,7 +15,7 @@ from amrmg.fields.faces import face_key
 from amrmg.geometry.boxes import Indices
 from amrmg.geometry.side import Side
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.balance.face_values import extrapolate
+from amrmg.operators.balance.face_values import extrapolate, extrapolate_by_parabola
 from amrmg.operators.balance.level_fluxes import LevelFluxes
 from amrmg.operators.balance.tensors import require_tensor
 from amrmg.operators.composite import CompositeResidual, LockstepResiduals
@@ -104,6 +104,7 @@ class SystemLevel:
     def gather(self, coarse: SystemLevel | None) -> None:
         for number, operator in enumerate(self.operators):
             operator.gather(coarse.operators[number].u if coarse else None)
+            operator.close_within_bounds()
 
     def wall_values(self, side: Side, names: frozenset[str]) -> dict[str, Doubles]:
         keys = (face_key(name, side.axis) for name in names & self.system.scope.gradients.keys())
@@ -141,7 +142,7 @@ class SystemLevel:
                     )
             sides.fill(operator.u)
             for span in (*waiting, *sides.influx_spans.values()):
-                extrapolate(operator, operator.u, span)
+                (extrapolate_by_parabola if self.balance else extrapolate)(operator, operator.u, span)
 
     def evaluate(self) -> None:
         """Set coefficients and sources from the unknowns. Follows `gather`, unless the system is local.

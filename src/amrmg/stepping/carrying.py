@@ -18,6 +18,7 @@ from amrmg.stepping.bounded import keep_inside
 from amrmg.stepping.enthalpy import Arrays
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
+from amrmg.stepping.ledger import stored_in_all
 
 _ROUNDING = 1e-13
 
@@ -34,10 +35,27 @@ class CarriedHistory:
             for (age, moment), number in product(enumerate(history), engine.system.conserved)
         }
         self._middles = {n: engine.gauge.extremes([history[0].values[n]])[0].middle for n in engine.system.bounds}
+        self._bases = self._stored_at_middles(implicit)
         carried = [arrays for moment in history for arrays in moment.values]
         for (age, number), extremes in self._extremes.items():
             carried.append(implicit.held(number, history[age], extremes.middle))
         self._fields = [wrap(engine.mesh, engine.storage, list(arrays)) for arrays in carried]
+
+    def _stored_at_middles(self, implicit: ImplicitStep) -> dict[str, float]:
+        found, engine = {}, implicit.engine
+        for number in engine.system.conserved:
+            terms = engine.system.equations[number]
+            if not terms.stores_directly and terms.capacity.needs != {terms.name}:
+                middle = self._extremes[0, number].middle
+                uniform = Moment(
+                    self._times[0], [[np.full_like(array, middle) for array in each] for each in engine.state.u]
+                )
+                found[terms.name] = stored_in_all(implicit, number, uniform)
+        return found
+
+    def change_of_base(self, implicit: ImplicitStep) -> dict[str, float]:
+        """Heat is kept as counted from the middle of its range. This is the change of what lies below that."""
+        return {name: stored - self._bases[name] for name, stored in self._stored_at_middles(implicit).items()}
 
     def moved_to(self, implicit: ImplicitStep) -> list[Moment]:
         moved = (contents(field)[1] for field in migrate(self._fields, implicit.engine.mesh)[0])

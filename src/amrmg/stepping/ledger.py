@@ -57,6 +57,10 @@ class Ledger:
                 entry[_RATES] = rates
         self._entries = kept | {time: np.array([rates, latest + (rates + earlier) / rate])}
 
+    def rebase(self, changes: Mapping[str, float]) -> None:
+        """A new mesh sums a capacity that varies in space a little differently, and so what it stored at first."""
+        self._at_start = {name: stored + changes.get(name, 0.0) for name, stored in self._at_start.items()}
+
     def mixed(self, moments: Sequence[Moment], weights: Sequence[float]) -> Floats:
         return np.sum([weight * self._entry(each.time) for weight, each in zip(weights, moments, strict=False)], axis=0)
 
@@ -77,17 +81,16 @@ class Ledger:
         return {"names": list(implicit.system.names), "at_start": self._at_start, "entries": entries}
 
 
+def stored_in_all(implicit: ImplicitStep, unknown: int, moment: Moment) -> float:
+    terms, levels = implicit.system.equations[unknown], implicit.engine.state.composites[unknown].storage.levels
+    if terms.storage:
+        return integral(levels, implicit.values_of(terms.storage, moment))
+    if (factor := terms.capacity.form.constant) is None:
+        return integral(levels, implicit.held(unknown, moment, 0.0))
+    return factor * integral(levels, moment.values[unknown]) if factor else 0.0
+
+
 def _stored(implicit: ImplicitStep, moment: Moment) -> dict[str, float]:
     """For each unknown whose terms in time are the rate of change of one quantity."""
-    found = {}
-    for number, terms in enumerate(implicit.system.equations):
-        if terms.is_conservative:
-            levels, factor = implicit.engine.state.composites[number].storage.levels, terms.capacity.form.constant
-            if factor is None or terms.storage:
-                held = (
-                    implicit.values_of(terms.storage, moment) if terms.storage else implicit.held(number, moment, 0.0)
-                )
-                found[terms.name] = integral(levels, held)
-            else:
-                found[terms.name] = factor * integral(levels, moment.values[number]) if factor else 0.0
-    return found
+    equations = enumerate(implicit.system.equations)
+    return {terms.name: stored_in_all(implicit, number, moment) for number, terms in equations if terms.is_conservative}

@@ -262,6 +262,8 @@ class Stepper:
                 mesh = self._mesh_over(tag_sets, only_grow=self._counts["steps_since_regrid"] == 0)
                 if changed := mesh is not self.mesh:
                     self._use(mesh, history := CarriedHistory(self._implicit, self._history))
+                    if self._ledger:
+                        self._ledger.rebase(history.change_of_base(self._implicit))
             except TooLargeError as refusal:
                 if not hasattr(self, "_engine"):
                     self._use(self.mesh, history)

@@ -8,6 +8,7 @@ LAWS = (
     twins.layout,
     twins.restart,
     balance.books,
+    balance.reported_books,
     balance.maximum_principle,
     balance.projection,
     accuracy.order,

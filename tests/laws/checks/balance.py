@@ -31,6 +31,23 @@ def books(trial):
     return Miss(f"{stored} gained {gained:.6g} for {supplied:.6g} put in", abs(gained - supplied), allowed)
 
 
+def reported_books(trial):
+    """What a result says has entered, been made and been stored adds up."""
+    problem, answer = trial.problem, trial.answer
+    if not problem.is_finite_volume or problem.has("singular") or "coarse_steps" in (problem.time or ()):
+        return None
+    misses, share = [], solver_error(problem, answer) + step_error(problem, answer) / 100
+    for name, books in answer.books.items():
+        if not problem.time:
+            entries = [books["sources"], *books["influx"].values()]
+        elif "stored" in books:
+            entries = [-books["stored"], books["stored_at_start"], books["made"], *books["entered"].values()]
+        else:
+            continue
+        misses.append(Miss(f"{name}'s books {books} are out by", abs(sum(entries)), share * max(1, *map(abs, entries))))
+    return worst(misses) if misses else None
+
+
 def maximum_principle(trial):
     problem, answer = trial.problem, trial.answer
     if not problem.bounds:
@@ -46,7 +63,13 @@ def maximum_principle(trial):
 def projection(trial):
     """In a closed box with the problem's diffusion, `project` leaves no divergence."""
     problem = trial.problem
-    if problem.time or problem.adapt or not problem.is_linear or not problem.is_finite_volume:
+    if (
+        problem.time
+        or problem.adapt
+        or not problem.is_linear
+        or not problem.is_finite_volume
+        or problem.has("balance law")
+    ):
         return None
     potential = shapes.wave(trial.dice, problem.grid)
     ending = PROJECTION.format(axes=", ".join(problem.grid.axes), potential=potential)

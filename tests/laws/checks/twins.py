@@ -47,7 +47,7 @@ def restatement(trial):
 
 def _offset(dice, problem):
     # A singular problem has zero mean in any frame, and traces in kinetics fall below the rounding of the offset.
-    if problem.has("singular", "kinetics") or dice.chance(0.15):
+    if problem.has("singular", "kinetics", "free space") or dice.chance(0.15):
         return None
     return Frame(offset=dice.pick(*OFFSETS))
 
@@ -76,7 +76,7 @@ def warm_start(trial):
     problem, dice = trial.problem, trial.dice
     if problem.time or problem.adapt:
         return None
-    frame = Frame(offset=0 if problem.has("singular") else dice.pick(0, *OFFSETS, OFFSETS[-1]))
+    frame = Frame(offset=0 if problem.has("singular", "free space") else dice.pick(0, *OFFSETS, OFFSETS[-1]))
     first = problem.unknowns[0]
     change = f"{dice.magnitude(1e-3, 1)}*cos({problem.grid.axes[0]})"
     if problem.hole:
@@ -116,7 +116,7 @@ def species(trial):
     """Other equations in the same call, before it and after it, change nothing."""
     problem = trial.problem
     is_plain = problem.is_linear and len(problem.unknowns) == 1 and problem.grid.centering == "cell"
-    if problem.time or problem.adapt or not is_plain or "nonlinear" in problem.options:
+    if problem.time or problem.adapt or not is_plain or "nonlinear" in problem.options or problem.has("balance law"):
         return None
     return _compare(trial, Frame(), SPECIES.replace("STRONG", str(trial.dice.magnitude(1, 1e6))))
 

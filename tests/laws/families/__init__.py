@@ -1,7 +1,7 @@
 """The kinds of problem. Each is built so that some law beyond the twins is known to hold for it."""
 
 from laws.dice import Dice
-from laws.families import bounded, closed, closed_forms, driven, kinetics, manufactured
+from laws.families import balance_laws, bounded, closed, closed_forms, driven, kinetics, manufactured
 from laws.settings import ease_tolerances
 
 # Each function draws a Problem; the number is its weight.
@@ -16,10 +16,12 @@ FAMILIES = {
     closed_forms.front: 4,
     kinetics.kinetics: 1,
 }
+# These take a fifth of the seeds.
+BALANCE_LAWS = {balance_laws.fluxes: 10, balance_laws.conserved: 8, balance_laws.free_space: 2}
 
 
 def _family(seed):
-    return Dice(seed, "family").weighted(FAMILIES)
+    return Dice(seed, "family").weighted(BALANCE_LAWS if Dice(seed, "balance law").chance(0.2) else FAMILIES)
 
 
 def draw(seed):

@@ -19,14 +19,14 @@ def manufactured(dice):
         problem.time["order"] = 2
     names = "uv" if not problem.has("nodes") and dice.chance(0.2) else "u"
     problem.unknowns = [_unknown(dice, problem, name) for name in names]
-    problem.exact = {name: _solution(dice, problem) for name in names}
+    problem.exact = {name: solution_for(dice, problem) for name in names}
     if len(names) > 1:
         features.add_exchange(dice, problem, *problem.unknowns)
         if problem.time and dice.chance(0.5):
             problem.note("constraint")
             problem.unknowns[1].capacity = 0
     for unknown in problem.unknowns:
-        _fit(problem, unknown)
+        fit(problem, unknown)
     features.choose_method(dice, problem)
     # A Field of diffusion or velocity is brought to the faces at second order.
     features.respell(dice, problem, ("diffusion", "velocity", "capacity"), fields=not problem.has("order 4"))
@@ -55,7 +55,7 @@ def _unknown(dice, problem, name):
     return unknown
 
 
-def _solution(dice, problem):
+def solution_for(dice, problem):
     grid = problem.grid
     solution = shapes.wave(dice, grid)
     if problem.has("adaptive") and not any(grid.periodic) and dice.chance(0.6):
@@ -66,26 +66,34 @@ def _solution(dice, problem):
     return solution
 
 
-def _fit(problem, unknown):
+def fit(problem, unknown):
     """Add to the source and the wall data whatever the exact solution leaves over."""
     grid, time = problem.grid, sympy.Symbol("t")
     axes = [sympy.Symbol(name) for name in grid.axes]
     exact = {name: sympy.parse_expr(formula) for name, formula in problem.exact.items()}
+    gradients = {f"{name}_{x}": formula.diff(x) for name, formula in exact.items() for x in axes}
 
     def on_exact(formula):
-        return sympy.parse_expr(str(formula), dict(exact))
+        return sympy.parse_expr(str(formula), exact | gradients)
 
     u = exact[unknown.name]
     potential = on_exact(unknown.potential or unknown.name)
     left = on_exact(unknown.reaction) * u + on_exact(unknown.capacity) * u.diff(time) - on_exact(unknown.source)
+    if unknown.storage:
+        left += on_exact(unknown.storage).diff(time) - on_exact(unknown.capacity) * u.diff(time)
+    fluxes = []
     for axis, x in enumerate(axes):
-        flux = on_exact(unknown.diffusion_along(axis)) * potential.diff(x)
+        row = unknown.diffusion[axis] if unknown.has_tensor else [0] * axis + [unknown.diffusion_along(axis)]
+        flux = sum(on_exact(entry) * potential.diff(along) for entry, along in zip(row, axes, strict=False))
+        fluxes.append(flux := flux - on_exact(unknown.flux[axis] if unknown.flux else 0))
         left -= flux.diff(x) + grid.power(axis) * flux / x
         if unknown.velocity:
             left += on_exact(unknown.velocity[axis]) * u.diff(x)
     unknown.source = plus(unknown.source, _text(left))
     for (axis, end), wall in unknown.walls.items():
         left = wall.value * u + wall.derivative * (1 if end else -1) * u.diff(axes[axis]) - on_exact(wall.equals)
+        if wall.kind == "influx":
+            left = (1 if end else -1) * fluxes[axis] - on_exact(wall.equals)
         unknown.walls[axis, end] = replace(wall, equals=plus(wall.equals, _text(left)))
     features.state_weak_walls_as_fluxes(problem, unknown, _text(on_exact(unknown.diffusion_factor or 1)))
     if problem.time:

@@ -32,6 +32,14 @@ def extrapolate(operator: LevelOperator, values: Doubles, span: slice = slice(No
     values[cells + steps] = np.where(has_second, 2 * inside - values[cells - steps], inside)
 
 
+def extrapolate_by_parabola(operator: LevelOperator, values: Doubles, span: slice) -> None:
+    """As `extrapolate`, through a third cell where there is one. Needs two layers of ghosts."""
+    extrapolate(operator, values, span)
+    cells, steps, flags = operator.sides.cells[span], operator.sides.steps[span], operator.storage.flags
+    bend = values[cells] - 2 * values[cells - steps] + values[cells - 2 * steps]
+    values[cells + steps] += np.where(flags[cells - steps] & flags[cells - 2 * steps] & ON_LEVEL, bend, 0.0)
+
+
 def extrapolate_at_influx(operator: LevelOperator, values: Doubles) -> None:
     """Such a wall says nothing about the gradient by itself."""
     for span in operator.sides.influx_spans.values():
