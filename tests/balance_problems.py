@@ -17,11 +17,14 @@ def box(dimension, cells, length=1.0, **options):
     return Hierarchy([0] * dimension, [length] * dimension, [cells] * dimension, **options)
 
 
+def error_of(result):
+    return max(each["error_max"] for each in result.summary()["fields"].values())
+
+
 def order(equations, dimension=2, cells=32, **options):
     """In the max norm; and the finer result."""
     coarse, fine = (amrmg.solve(equations, box(dimension, count, **options)) for count in (cells, 2 * cells))
-    errors = [max(each["error_max"] for each in result.summary()["fields"].values()) for result in (coarse, fine)]
-    return math.log2(errors[0] / errors[1]), fine
+    return math.log2(error_of(coarse) / error_of(fine)), fine
 
 
 def along(direction, strength=100):

@@ -11,6 +11,7 @@ from amrmg import Dirichlet, Equation, Influx, InputError, Time
 pytestmark = pytest.mark.mpi(min_size=2)
 
 STEPS = Time(end=3e-3, step=1e-3, order=1)
+DISC = "(1 + 99*((x - 0.5)**2 + (y - 0.5)**2 < 0.1))"
 FRONT = Equation(
     diffusion=0,
     flux=["u*u/2", "u"],
@@ -31,6 +32,7 @@ FRONT = Equation(
         ),
         (cahn_hilliard("xy", "0.5*cos(2*pi*x)*cos(3*pi*y)"), 2, STEPS),
         (ions("xy", "4*x*y"), 2, STEPS),
+        (Equation(diffusion=[[DISC, f"{DISC}/2"], [f"{DISC}/2", DISC]], source="x - 0.5", boundary=Influx(0)), 2, None),
         (FRONT, 2, Time(end=0.03, step=0.01, order=1)),
         (Equation(source="exp(-50*((x - 0.4)**2 + (y - 0.5)**2 + (z - 0.6)**2))", boundary="open"), 3, None),
     ],
@@ -42,6 +44,19 @@ def test_the_bits_of_one_rank(equations, dimension, time):
     )
     assert list(map(bits, shared.fields.values())) == list(map(bits, alone.fields.values()))
     assert shared.books == alone.books
+
+
+def test_a_box_of_one_cell_at_a_closed_wall():
+    equation, owners = Equation(diffusion=0, flux=["-u"], initial=1, boundary=Influx(0)), [0, 1]
+    boxes = [[amrmg.Box((0,), (5,)), amrmg.Box((6,), (6,))]]
+    meshes = (
+        amrmg.Hierarchy.from_boxes(amrmg.Domain((0,), (1,), (7,)), boxes, [owners]),
+        amrmg.Hierarchy((0,), (1,), (7,), comm=MPI.COMM_SELF),
+    )
+    shared, alone = (amrmg.solve(equation, mesh, time=Time(end=0.4, step=0.04, order=1)) for mesh in meshes)
+    assert shared.books == alone.books
+    assert shared.books["u"]["stored"] == pytest.approx(1)
+    assert shared.solution.min() == alone.solution.min() > 0
 
 
 def test_a_tensor_that_is_indefinite_in_one_corner_is_refused_on_all_ranks():

@@ -66,3 +66,30 @@ def test_a_storage_in_other_unknowns_and_in_time_is_of_second_order():
 def test_bad_input(terms, message):
     with pytest.raises(InputError, match=message):
         amrmg.solve(Equation(boundary=Influx(0), **terms), box(1, 32), time=Time(end=1))
+
+
+@pytest.mark.parametrize("storage", ["u + where(u > 0.5, 10, 0)", "where(u <= 0, u, 2*u + 1e-3)"])
+def test_a_storage_that_jumps_is_refused(storage):
+    with pytest.raises(InputError, match=r"storage jumps by .* narrow range"):
+        amrmg.solve(Equation(storage=storage, initial=0, boundary=Influx(1)), box(1, 8), time=Time(end=1))
+
+
+def test_a_storage_with_a_kink_is_conserved():
+    equation = Equation(storage="where(u > 0, 3*u, u)", initial=-0.5, boundary=Influx(1))
+    assert imbalance(amrmg.solve(equation, box(1, 8), time=Time(end=1)).books["u"]) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("flux", "initial", "walls", "most"),
+    [
+        ("u", 1, Influx(0), np.inf),
+        ("-u", 0, {"x_lower": Neumann(0), "x_upper": Influx(1)}, 1),
+        ("u*(1 - u)", 0.3, Influx(0), 1),
+    ],
+)
+def test_the_cell_at_an_influx_does_not_overshoot(flux, initial, walls, most):
+    equation = Equation(diffusion=0, flux=[flux], initial=initial, boundary=walls)
+    stepper = Stepper(equation, amrmg.Hierarchy((0,), (1,), (20,)), Time(end=0.4, step=0.01))
+    for until in np.linspace(0.04, 0.4, 10):
+        solution = stepper.advance(until).solution
+        assert -1e-6 < solution.min() < solution.max() < most + 1e-6

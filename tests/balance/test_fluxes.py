@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from balance_problems import EXACT, along, box, cahn_hilliard, ions, order, profile
+from balance_problems import EXACT, along, box, cahn_hilliard, error_of, ions, order, profile
 
 import amrmg
 from amrmg import Dirichlet, Equation, Influx, InputError, Neumann, Robin, Solver, Stepper, Time
@@ -169,3 +169,30 @@ def test_fluxes_and_apply_agree_with_the_solution():
 def test_refusals(terms, options, message):
     with pytest.raises(InputError, match=message):
         amrmg.solve(Equation(**{"boundary": Dirichlet(0)} | terms), box(2, 16), **options)
+
+
+def test_second_order_at_an_influx_with_no_diffusion():
+    walls = {"x_lower": Influx("exact"), "x_upper": Neumann("exact")}
+    equation = Equation(diffusion=0, flux=["(1 + x)*u"], exact="exp(x)", boundary=walls)
+    errors = [error_of(amrmg.solve(equation, amrmg.Hierarchy((0,), (1,), (cells,)))) for cells in (32, 64)]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.25)
+
+
+@pytest.mark.parametrize("wall", [Influx("exact"), Neumann("exact")])
+def test_a_tensor_with_no_held_wall_has_a_solution_of_zero_mean(wall):
+    equation = Equation(diffusion=[[2, 1], [1, 2]], exact="x**3 - y**3 + sin(2*pi*x)*y", boundary=wall)
+    assert order(equation)[0] == pytest.approx(2, abs=0.3)
+
+
+def test_a_tensor_with_data_out_of_balance():
+    equation = Equation(diffusion=[[2, 1], [1, 2]], source="1 + x", boundary=Influx(0))
+    with pytest.raises(InputError, match="the data are incompatible"):
+        amrmg.solve(equation, box(2, 16))
+    result = amrmg.solve(equation, box(2, 16), remove_mean=True)
+    assert (result.removed_mean, result.books["u"]["sources"]) == pytest.approx((1.5, 0), abs=1e-9)
+
+
+def test_a_tensor_needs_two_cells_between_influxes():
+    equation = Equation(diffusion=[[2, 1], [1, 2]], boundary={"x": Dirichlet("x"), "y": Influx(0)})
+    with pytest.raises(InputError, match="two cells along y"):
+        amrmg.solve(equation, amrmg.Hierarchy((0, 0), (1, 1), (8, 1)))

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from balance_problems import error_of
 from scipy.special import erf
 
 import amrmg
@@ -69,3 +70,16 @@ def test_refusals(dimension, terms, time, message):
     mesh = Hierarchy([0] * dimension, [1] * dimension, [8] * dimension)
     with pytest.raises(InputError, match=f'"open" needs .*{message}'):
         amrmg.solve(Equation(**{"boundary": "open"} | terms), mesh, time=time)
+
+
+def test_a_wall_that_is_finer_than_its_sum_gets_a_warning():
+    refine = [Refinement(8, (0, 0), (0.01, 0.01))]
+    mesh = Hierarchy((0, 0), (1, 1), (32, 32), coordinates="axisymmetric", refine=refine)
+    with pytest.warns(amrmg.ResultWarning, match="level 8 reaches an open wall"):
+        result = amrmg.solve(cloud({"r": 0, "z": 0.004}, 1e-6), mesh)
+    assert error_of(result) < float(result.warnings[-1].split("an error of ")[1].split()[0])
+
+
+def test_open_walls_are_no_matrix():
+    with pytest.raises(InputError, match='linear_operator cannot be used with "open"'):
+        Solver(cloud({"r": 0, "z": 0}, 0.01), cylinder(4)).linear_operator()

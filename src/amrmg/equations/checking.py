@@ -12,6 +12,8 @@ from amrmg.equations.equation_reader import EquationReader
 from amrmg.equations.term import Scope
 from amrmg.equations.terms import Equations, Terms
 from amrmg.errors import InputError
+from amrmg.expressions import constant, differentiate
+from amrmg.expressions.level_sets import level_sets
 from amrmg.expressions.syntax import RESERVED
 from amrmg.geometry.domain import Domain
 
@@ -35,6 +37,8 @@ def check_equations(
     system = [reader.terms(exact) for reader in readers]
     _require_known_gradients(system)
     for terms in system:
+        _require_continuous_storage(terms)
+        _require_two_cells(terms, domain)
         if terms.is_open:
             _require_poisson(terms, domain, is_alone=len(system) == 1 and not scalars)
     return system
@@ -51,6 +55,36 @@ def _require_known_gradients(system: Sequence[Terms]) -> None:
                         f"{wall.equals.name} uses {name}, which is known on that side only if {theirs.name} is a "
                         "Dirichlet, Neumann or Robin condition that uses no gradient"
                     )
+
+
+def _require_two_cells(terms: Terms, domain: Domain) -> None:
+    """The gradient at a wall with an influx is taken from inside."""
+    for side, wall in terms.walls.items():
+        axis = domain.axes[side.axis]
+        is_needed = any(f"{terms.name}_{axis}" in term.needs for n, term in enumerate(terms.flux) if n != side.axis)
+        if wall.is_influx and is_needed and domain.cells[side.axis] == 1:
+            raise InputError(f"{wall.name} needs at least two cells along {axis}, since a flux uses that derivative")
+
+
+def _require_continuous_storage(terms: Terms) -> None:
+    """No value of the unknown holds a part of a jump. Those that this misses make the solve fail."""
+    if terms.storage is None:
+        return
+    form, name = terms.storage.form, terms.name
+    for test in level_sets(form, frozenset([name]), frozenset()):
+        slope, offset = differentiate(test, name).constant, test.substitute({name: constant(0)}).constant
+        if not slope or offset is None:
+            continue
+        place = 0.0 - offset / slope
+        near, nearer = (
+            (form.substitute({name: constant(place + gap)}) - form.substitute({name: constant(place - gap)})).constant
+            for gap in (1e-10 * (abs(place) or 1e-20), 1e-13 * (abs(place) or 1e-20))
+        )
+        if near and nearer and abs(nearer - near) < 0.01 * abs(near):
+            raise InputError(
+                f"{terms.storage.name} jumps by {nearer:.6g} at {name} = {place:.6g}; spread the jump over a narrow "
+                f"range, with min(max(({name} - {place:.6g})/width, 0), 1)"
+            )
 
 
 def _require_poisson(terms: Terms, domain: Domain, *, is_alone: bool) -> None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from amrmg.equations.media import Media, media_of
 from amrmg.equations.terms import Term, Terms
 from amrmg.expressions import constant, variable
 
@@ -72,6 +73,21 @@ class Fluxes:
                 carries[key.equation, key.unknown] |= key.axis == axis and key.along is None
             found.append(sorted({tuple(np.flatnonzero(row).tolist()) for row in mutual(carries) if row.any()}))
         return found
+
+    @cached_property
+    def media(self) -> dict[tuple[int, int], Media]:
+        """By equation and axis, where a diffusion that may jump matters to the flux or to the velocity in it."""
+        found = {}
+        for number, forms in self.forms.items():
+            for axis, term in enumerate(forms):
+                speeds = self.equations[number].carrier[axis : axis + 1]
+                whole = term.like(sum((speed.form for speed in speeds), term.form))
+                found[number, axis] = media_of(self.equations, number, whole, axis)
+        return {key: media for key, media in found.items() if media.unknowns}
+
+    @cached_property
+    def in_jumping_media(self) -> frozenset[int]:
+        return frozenset(number for media in self.media.values() for number in media.unknowns)
 
     def is_carried(self, number: int) -> bool:
         return any(number in group for groups in self.waves for group in groups)

@@ -259,6 +259,16 @@ class System:
             and not any(each.name in term.needs for term in terms)
         ]
 
+    @cached_property
+    def must_balance(self) -> list[int]:
+        """The floating unknowns with a flux, in a steady problem, whose data no unknown can bring into balance."""
+
+        def has_fixed_data(number: int) -> bool:
+            data = (self.net_sources[number], *(wall.equals for wall in self.equations[number].walls.values()))
+            return not any(term.follows_unknowns for term in data)
+
+        return [n for n in self.floating if not self.in_time and self.equations[n].has_flux and has_fixed_data(n)]
+
     def require_fixed_integrals(self) -> None:
         """An equation that only moves its unknown about says one thing too few, unless some unknown is floating."""
 

@@ -9,6 +9,8 @@ from amrmg.equations.equation import Equation
 from amrmg.equations.open_walls import WallTable
 from amrmg.equations.term import Scope, Term
 from amrmg.errors import InputError
+from amrmg.expressions import constant
+from amrmg.expressions.level_sets import level_sets
 from amrmg.geometry.side import Side
 
 __all__ = ["Equations", "Term", "Terms", "Wall", "refuse_on_faces"]
@@ -60,7 +62,13 @@ class Terms:
         if self.storage is None:
             return False
         others = self.storage.needs & {*self.scope.unknowns, *self.scope.scalars} - {self.name}
-        return self.capacity.follows_unknowns or bool(others)
+        return self.capacity.follows_unknowns or bool(others) or self._storage_has_branches
+
+    @property
+    def _storage_has_branches(self) -> bool:
+        """Its slope may then miss a jump."""
+        form = self.storage.form if self.storage else constant(0)
+        return bool(level_sets(form, frozenset([self.name]), form.variables))
 
     @property
     def is_conservative(self) -> bool:

@@ -22,6 +22,20 @@ def central_differences(blocks: Table, axis: int, factor: float, u: Doubles, out
 
 
 @kernel("balance")
+def weighted_differences(blocks: Table, axis: int, before: Doubles, after: Doubles, u: Doubles, out: Doubles) -> None:
+    """The rises into and out of each cell, times the weights that their faces have in `before` and in `after`."""
+    for block in range(len(blocks)):
+        step, width = blocks[block, STRIDE + axis], blocks[block, EXTENT]
+        for k in range(blocks[block, EXTENT + 2]):
+            for j in range(blocks[block, EXTENT + 1]):
+                row = row_address(blocks, block, j, k)
+                for i in range(0, width, LANES):
+                    cell, here = row + i, load(u, row + i)
+                    into, out_of = here - load(u, cell - step), load(u, cell + step) - here
+                    store(out, cell, load(before, cell) * into + load(after, cell + step) * out_of, 0, width - i)
+
+
+@kernel("balance")
 def limited_differences(blocks: Table, axis: int, u: Doubles, out: Doubles) -> None:
     """Van Albada's mean of the rises before and after each cell, which is smooth where they have one sign."""
     for block in range(len(blocks)):

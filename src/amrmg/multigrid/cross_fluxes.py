@@ -6,7 +6,7 @@ right-hand side, as they stood before each half sweep.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import product
 
@@ -27,12 +27,18 @@ from amrmg.operators.level import LevelOperator
 from amrmg.parallel.program import perform
 from amrmg.spaces.chunks import ListedChunk
 from amrmg.spaces.grid import Floats
+from amrmg.spaces.reductions import spread
 
 
 class CrossFluxes:
-    """On one grid, with the `weights` of each slope on its faces. `fluxes` has the last ones by equation and axis."""
+    """On one grid, with the `weights` of each slope on its faces. `fluxes` has the last ones by equation and axis.
 
-    def __init__(self, operators: Sequence[LevelOperator], weights: Mapping[Slope, Doubles]) -> None:
+    The unknowns that are `jumping` have a diffusion that may jump.
+    """
+
+    def __init__(
+        self, operators: Sequence[LevelOperator], weights: Mapping[Slope, Doubles], jumping: Collection[int]
+    ) -> None:
         self._operators, self.weights, self._layout = operators, weights, operators[0].layout
         layout, axes = self._layout, range(operators[0].dimension)
         self._values = {key.unknown: layout.zeros() for key in weights}
@@ -40,6 +46,8 @@ class CrossFluxes:
         self.fluxes = {key.equation: [layout.zeros() for _ in axes] for key in weights}
         self._stretches = {axis: self._stretch(axis) for axis in axes if not layout.grid.has_equal_cells(axis)}
         self._used = dict(weights)
+        self._conductances = {key: layout.zeros() for key in self._along if key[0] in jumping}  # on faces
+        self._resistances = {key: layout.zeros() for key in self._conductances}  # in cells
 
     def _stretch(self, axis: int) -> Doubles:
         """The usual distance across each face over the true one, where the last cell is short."""
@@ -55,6 +63,29 @@ class CrossFluxes:
             if key.along == key.axis and key.axis in self._stretches:
                 self._used[key] = self._layout.zeros()
                 np.multiply(weights, self._stretches[key.axis], out=self._used[key])
+        for number, along in self._conductances:
+            self._weigh_by_diffusion(number, along)
+
+    def _weigh_by_diffusion(self, number: int, along: int) -> None:
+        """A cell's derivative is the mean of its two fluxes over its diffusion, which is near its larger face's.
+
+        That misjudges a thin layer, so the weights are held to those of a definite tensor.
+        """
+        operator, cells, layout = self._operators[number], self._cells, self._layout
+        faces, resistance = self._conductances[number, along], self._resistances[number, along]
+        faces[:] = spread(operator.diffusion[along])
+        lower, upper = cells.read(faces), cells.read(faces, along, 1)
+        cells.write(resistance, (lower + upper) / np.where(lower + upper > 0, lower**2 + upper**2, 1.0))
+        operator.storage.exchange.run(resistance, resistance)
+        faces /= 2 * layout.grid.spacing[along]
+        for key, weights in self.weights.items():
+            if key.equation == key.unknown == number and key.along == along != key.axis:
+                below, above, self._used[key] = layout.zeros(), layout.zeros(), layout.zeros()
+                kernels.across_faces(layout.blocks, key.axis, 1.0, 0.0, resistance, below)
+                kernels.across_faces(layout.blocks, key.axis, 0.0, 1.0, resistance, above)
+                larger = np.maximum(below, above)
+                most = np.sqrt(spread(operator.diffusion[key.axis]).clip(0) / np.where(larger > 0, larger, np.inf))
+                weights.clip(-most, most, out=self._used[key])
 
     def subtract(self, corrections: Sequence[Reals], factors: Doubles, outs: Sequence[Doubles]) -> None:
         """Take their divergence from `outs`. The corrections have shared ghosts, and coarse values in open ones."""
@@ -64,7 +95,11 @@ class CrossFluxes:
             _close(self._operators[number], values)
         if self._along:
             for (number, along), out in self._along.items():
-                kernels.central_differences(blocks, along, 0.5 / spacing[along], self._values[number], out)
+                if (faces := self._conductances.get((number, along))) is None:
+                    kernels.central_differences(blocks, along, 0.5 / spacing[along], self._values[number], out)
+                else:
+                    kernels.weighted_differences(blocks, along, faces, faces, self._values[number], out)
+                    out *= self._resistances[number, along]
             self._operators[0].storage.exchange.run_each(arrays := list(self._along.values()), arrays)
             for (number, _), out in self._along.items():
                 extrapolate(self._operators[number], out)
@@ -131,9 +166,15 @@ def _close(operator: LevelOperator, values: Doubles) -> None:
 class CrossedLevel(CoupledLevel):
     fuses_sweeps = False
 
-    def __init__(self, members: Sequence[Correction], couplings: Doubles, weights: Mapping[Slope, Doubles]) -> None:
+    def __init__(
+        self,
+        members: Sequence[Correction],
+        couplings: Doubles,
+        weights: Mapping[Slope, Doubles],
+        jumping: Collection[int],
+    ) -> None:
         super().__init__(members, couplings)
-        self.cross = CrossFluxes([member.operator for member in members], weights)
+        self.cross = CrossFluxes([member.operator for member in members], weights, jumping)
         self._e_parts, self._minus_factors = [member.e for member in members], np.zeros(len(members))
         self._held, self._held_parts = self.layout.components(len(members))
         self._centres, self._centre_parts = self.layout.components(len(members) ** 2)

@@ -167,7 +167,9 @@ class Preconditioner:
 
     def _couple(self) -> None:
         self.coupled = [
-            CrossedLevel(grid, whole, slopes) if slopes else CoupledLevel(grid, whole)
+            CrossedLevel(grid, whole, slopes, self.system.fluxes.in_jumping_media)
+            if slopes
+            else CoupledLevel(grid, whole)
             for grid, (whole, _), slopes in zip(self.grids, self.reactions, self._slopes, strict=True)
         ]
         rows = [each.bottom.unknowns[0] for each in self.multigrids]

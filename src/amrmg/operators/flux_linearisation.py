@@ -12,9 +12,10 @@ import numpy as np
 
 from amrmg.equations.fluxes import Slope
 from amrmg.kernels.compiled import Doubles
-from amrmg.operators.balance.level_fluxes import close_influx_walls, spread, subtract_divergence
+from amrmg.operators.balance.level_fluxes import close_influx_walls, subtract_divergence
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.system_level import SystemLevel, average_faces_down
+from amrmg.spaces.reductions import spread
 
 Slopes = Mapping[Slope, Doubles]
 
@@ -24,9 +25,12 @@ def evaluate_slopes(levels: Sequence[SystemLevel], slopes: Sequence[Slopes]) -> 
     terms = levels[0].system.fluxes.slopes
     with levels[0].layout.comm.together():
         for level, arrays in zip(levels, slopes, strict=True):
-            for axis, faces in enumerate(level.on_faces):
+            assert level.balance
+            for axis, faces in enumerate(level.balance.on_faces):
                 keys = [key for key in terms if key.axis == axis]
-                faces.at_centres([terms[key] for key in keys], level.with_faces, [arrays[key] for key in keys])
+                slopes_of = [(key.equation, terms[key]) for key in keys]
+                across = [key.unknown if key.along == axis else None for key in keys]
+                faces.evaluate(slopes_of, level.with_faces, [arrays[key] for key in keys], across)
             for key, array in arrays.items():
                 np.nan_to_num(array, copy=False, posinf=0, neginf=0)
                 close_influx_walls(level.operators[key.equation], key.axis, array)

@@ -144,6 +144,16 @@ class Pointwise:
                 chunk.write(out, values)
         return not self._is_iterate
 
+    def in_cells_beside(self, terms: Sequence[Term], given: Given, side: int, outs: Sequence[Doubles]) -> None:
+        """On faces, with the position and fields of the cell on the lower or upper `side`."""
+        forms, scope = [term.form for term in terms], terms[0].scope
+        for chunk in self._chunks():
+            variables = _variables(terms, given, chunk, side)
+            variables |= zip(scope.axes, chunk.centres_beside[side], strict=True)
+            found = evaluate_all(forms, scope.with_functions(forms, variables, chunk.shape))
+            for out, values in zip(outs, found, strict=True):
+                chunk.write(out, values)
+
     def means(
         self, terms: Sequence[Term], given: Given, outs: Sequence[Doubles], media: Sequence[Sequence[Term]] = ()
     ) -> bool:

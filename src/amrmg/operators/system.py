@@ -22,6 +22,8 @@ from amrmg.operators.system_level import (
 )
 from amrmg.parallel.profile import Profile
 from amrmg.rough.averages import jump_sets
+from amrmg.spaces.activity import remove_means
+from amrmg.spaces.reductions import largest_magnitude
 from amrmg.spaces.states import State, assign
 
 
@@ -38,6 +40,8 @@ class SystemOperator:
         operators = [composite.levels for composite in self.composites]
         self._fourth = FourthOrder(system.equations, storage, operators) if system.fourth_order else None
         self._closed = False
+        self.removes_means = False  # from the residuals of the unknowns that `must_balance`
+        self.removed_means: dict[int, float] = {}  # the last ones
         self._kept: SystemResidual | None = None
         self.holes = SystemHoles(system, self.composites, self.levels)
         self.refresh()
@@ -87,6 +91,10 @@ class SystemOperator:
         norms = residual.run()
         if self.holes.needs_survey and self.holes.survey(residual.run):
             return self.residual(out)
+        for number in self.system.must_balance if self.removes_means else ():
+            storage = self.composites[number].storage
+            self.removed_means[number] = remove_means(storage, out[number])
+            norms = np.where(np.arange(len(norms)) == number, largest_magnitude(storage.levels, out[number]), norms)
         if self._fourth is None:
             return norms
         with self.profile.section("all", "fourth order"):

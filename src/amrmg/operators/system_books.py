@@ -8,6 +8,7 @@ from amrmg.geometry.side import Side
 from amrmg.operators.books import expansion, wall_gains, walls_of
 from amrmg.operators.system import SystemOperator
 from amrmg.operators.system_level import closures_for_potential, guarding
+from amrmg.spaces.activity import active_volume
 from amrmg.spaces.grid import Floats
 from amrmg.spaces.reductions import Pair, sums, sums_of_lists
 from amrmg.spaces.states import State
@@ -32,6 +33,8 @@ def system_rates(state: SystemOperator, work: State) -> Floats:
     for place, total in zip(gains, sums_of_lists(state.storage.levels, list(gains.values())), strict=True):
         rates[place] = total
     rates[:, -1] = _made(state, work)
+    for number, mean in state.removed_means.items():
+        rates[number, -1] -= mean * active_volume(state.composites[number].storage)
     return rates
 
 

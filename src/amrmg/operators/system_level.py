@@ -286,15 +286,19 @@ class SystemResidual:
 
     def _differentiate(self) -> None:
         for has_gradients in (False, True)[: 1 + self._system.walls_follow_gradients]:
-            with self._comm.together() if self._system.walls_vary else nullcontext():
+            with self._comm.together() if self._system.walls_vary or self._system.fluxes.media else nullcontext():
                 for level in self._levels:
+                    assert level.balance
                     level.close_walls(has_gradients=has_gradients)
+                    level.balance.measure_media(level.arrays)
             for level in self._levels:
                 assert level.balance
                 level.balance.differentiate()
 
     def _take_fluxes(self) -> None:
         balances = [level.balance for level in self._levels if level.balance]
+        for balance in balances:
+            balance.share_beside_influx()
         for axis in range(self._levels[0].layout.grid.dimension):
             average_faces_down(self._levels, [balance.by_axis(axis) for balance in balances], axis)
         for balance in balances:

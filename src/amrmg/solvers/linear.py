@@ -147,6 +147,8 @@ class LinearEngine:
         self.multigrid.prepare()
 
     def as_linear(self, purpose: str) -> LinearEngine:
+        if self._terms.is_open and purpose in ("linear_operator", "preconditioner"):
+            raise InputError(f'{purpose} cannot be used with "open" walls, whose values follow the source')
         return self
 
     def take(self, system: Sequence[Terms], *, data_only: bool) -> bool:
@@ -290,13 +292,13 @@ class LinearEngine:
         if not terms.is_open or source.opened is terms:
             return 0
         clear_potentials(self.operator, terms)
-        source.opened = terms
+        source.opened, self._wall_warnings = terms, list[str]()
         try:
             solving = self.start(None, None, None, in_place=False, rtol=sufficient_rtol(self.operator))
             with np.errstate(all="ignore"):
                 solving.cycles.run(solving.rule)
             screened = self.finish(solving)
-            set_potentials(self.operator, terms)
+            self._wall_warnings = set_potentials(self.operator, terms)
         except BaseException:
             source.opened = None
             raise
@@ -428,6 +430,8 @@ class LinearEngine:
             multigrid.profile.totals.clear()
         if self.holes and reduction is None and not self._is_projecting:
             result = self.warn(result, warnings_of(self.holes, multigrid.method.traits, self._terms.name))
+        if self._terms.is_open and self._wall_warnings and reduction is None:
+            result = self.warn(result, self._wall_warnings)
         if explanation:
             raise ConvergenceError(explanation, result)
         return result

@@ -21,11 +21,14 @@ _MOST_WORK, _TRIFLING_CELLS = 4, 1 << 21
 _SHARE_OF_ERROR = 1e-2
 
 
-def set_potentials(operator: CompositeOperator, terms: Terms) -> None:
-    """Fill the walls' tables from the operator's u, which is the solution between walls at zero. Collective."""
+def set_potentials(operator: CompositeOperator, terms: Terms) -> list[str]:
+    """Fill the walls' tables from the operator's u, which is the solution between walls at zero. Collective.
+
+    Returns a warning if the tables are coarser than the mesh at a wall.
+    """
     from amrmg.operators.free_space import box_potentials, cylinder_potentials  # SciPy is slow to load
 
-    level = _level_of_tables(operator)
+    level, finest = _level_of_tables(operator)
     grid = operator.levels[level].layout.grid
     for each in operator.levels:
         each.storage.share_ghosts(each.u)
@@ -36,6 +39,14 @@ def set_potentials(operator: CompositeOperator, terms: Terms) -> None:
     else:
         found = cylinder_potentials(charges, grid.shape.tolist(), grid.spacing)
     _hold_walls(operator, terms, found)
+    if level == finest:
+        return []
+    bend = max(abs(np.diff(each, 2, axis)).max(initial=0) for each in found.values() for axis in range(each.ndim))
+    return [
+        f"equation.{terms.name}: level {finest} reaches an open wall, but the potential there could be summed only on "
+        f"level {level}. That may leave an error of {bend:.1g} or more, which no estimate includes; move the wall "
+        "further from the source"
+    ]
 
 
 def sufficient_rtol(operator: CompositeOperator) -> float:
@@ -56,17 +67,16 @@ def _hold_walls(operator: CompositeOperator, terms: Terms, potentials: Mapping[S
             level.sides.set_wall_data(terms.walls)
 
 
-def _level_of_tables(operator: CompositeOperator) -> int:
-    """The finest that reaches a wall, as far as the work allows."""
-    layouts = operator.storage.layouts
+def _level_of_tables(operator: CompositeOperator) -> tuple[int, int]:
+    """The finest that reaches a wall as far as the work allows, and the finest of all that do."""
+    layouts, reaching = operator.storage.layouts, [0]
     most = max(_MOST_WORK * sum(layout.all_cells for layout in layouts), _TRIFLING_CELLS)
-    for number, layout in reversed(list(enumerate(layouts))):
+    for number, layout in enumerate(layouts):
         grid = layout.grid
         is_at_wall = np.array([layout.boxes[:, 0] == 0, layout.boxes[:, 1] == grid.shape])[..., : grid.dimension]
         is_at_wall[0, :, 0] &= not grid.domain.radial_power
-        if is_at_wall.any() and grid.shape.prod(dtype=float) <= most:
-            return number
-    return 0
+        reaching += [number] * bool(is_at_wall.any())
+    return max(number for number in reaching if layouts[number].grid.shape.prod(dtype=float) <= most), reaching[-1]
 
 
 def _charges(operator: CompositeOperator, side: Side, level: int) -> Floats:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NoReturn
+
 import numpy as np
 
 from amrmg.errors import InputError
@@ -11,13 +13,23 @@ from amrmg.spaces.activity import active_volume, floating_regions, remove_means
 from amrmg.spaces.grid import Floats
 from amrmg.spaces.reductions import Arrays, domain_volume, integral, largest_magnitude
 
-_TOLERATED_IMBALANCE = 0.01
+TOLERATED_IMBALANCE = 0.01
 _NOTABLE = 1e-6  # as a part of the largest value
 _NOISE = 8 * float(np.finfo(np.float64).eps)
 
 
 def subtract_mean(operator: CompositeOperator, arrays: Arrays) -> float:
     return remove_means(operator.storage, arrays)
+
+
+def refuse_imbalance(
+    name: str, share: float, where: str = "With no Dirichlet or Robin side and no reaction,"
+) -> NoReturn:
+    raise InputError(
+        f"equation.{name}: the data are incompatible. {where} "
+        f"the source must balance the boundary fluxes, but it is out by {share:.1%}; "
+        "mend the data, or set solver.remove_mean = true"
+    )
 
 
 class Balance:
@@ -48,21 +60,17 @@ class Balance:
         return np.array([integral(storage.levels, arrays) / active_volume(storage)])
 
     def require_small(self, shifts: float | Floats) -> None:
-        is_out = np.abs(shifts) > np.maximum(_TOLERATED_IMBALANCE * self._mean_sizes, self._noises)
+        is_out = np.abs(shifts) > np.maximum(TOLERATED_IMBALANCE * self._mean_sizes, self._noises)
         if self.always or not is_out.any():
             return
         shares = np.abs(shifts) / np.where(is_out, self._mean_sizes, np.inf)
-        where = "With no Dirichlet or Robin side and no reaction,"
-        if self._regions:
-            where = (
-                f"Zero diffusion encloses a region, with a cell at {self._regions.place(shares)}, "
-                "that has no Dirichlet or Robin side and no reaction. There"
-            )
-        raise InputError(
-            f"equation.{self.name}: the data are incompatible. {where} "
-            f"the source must balance the boundary fluxes, but it is out by {shares.max():.1%}; "
-            "mend the data, or set solver.remove_mean = true"
+        if not self._regions:
+            refuse_imbalance(self.name, shares.max())
+        where = (
+            f"Zero diffusion encloses a region, with a cell at {self._regions.place(shares)}, "
+            "that has no Dirichlet or Robin side and no reaction. There"
         )
+        refuse_imbalance(self.name, shares.max(), where)
 
     def shift_source(self) -> float:
         """Subtract the imbalances, and return the largest."""

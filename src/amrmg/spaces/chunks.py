@@ -52,12 +52,21 @@ class Chunk(ABC):
     @cached_property
     def points_beside(self) -> list[list[Floats]]:
         """Just below and just above the faces, but never outside the domain."""
+        return self._points_within(_NUDGE)
+
+    @cached_property
+    def centres_beside(self) -> list[list[Floats]]:
+        """Of the cells below and above the faces. At a wall, both are just inside it."""
+        return self._points_within(0.5)
+
+    def _points_within(self, depth: float) -> list[list[Floats]]:
         assert self.face_axis is not None
         grid, axis, index = self.layout.grid, self.face_axis, self.index(self.face_axis)
-        below, above = grid.position(axis, index - 1, 1 - _NUDGE), grid.position(axis, index, _NUDGE)
+        pair = [grid.position(axis, index - 1, 1 - depth), grid.position(axis, index, depth)]
         if not grid.is_periodic(axis):
-            below, above = np.where(index == 0, above, below), np.where(index == grid.shape[axis], below, above)
-        return [[*self.points[:axis], along, *self.points[axis + 1 :]] for along in (below, above)]
+            first, last = grid.position(axis, index, _NUDGE), grid.position(axis, index - 1, 1 - _NUDGE)
+            pair = [np.where(index == 0, first, np.where(index == grid.shape[axis], last, each)) for each in pair]
+        return [[*self.points[:axis], along, *self.points[axis + 1 :]] for along in pair]
 
     def gradient(self, array: Floats, axis: int) -> Floats:
         return (self.read(array, axis, 1) - self.read(array, axis, -1)) / (2 * self.layout.grid.spacing[axis])

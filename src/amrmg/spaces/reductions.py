@@ -27,6 +27,11 @@ def uniform(value: float) -> Doubles:
     return values
 
 
+def spread(coefficient: Doubles) -> Doubles:
+    """So that it broadcasts with a level's arrays."""
+    return coefficient[:1] if is_uniform(coefficient) else coefficient
+
+
 def is_uniform(array: Doubles) -> bool:
     return len(array) <= LANES
 

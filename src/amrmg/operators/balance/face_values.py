@@ -12,6 +12,7 @@ from amrmg.geometry.side import Side, sides_across
 from amrmg.kernels import balance as kernels
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.tables import ON_LEVEL
+from amrmg.operators.balance.two_sided import Medium
 from amrmg.operators.level import LevelOperator
 from amrmg.spaces.grid import Floats
 
@@ -71,11 +72,21 @@ class FaceValues:
         self._limited = {axis: layout.zeros() for axis in carried}
         self.states = {axis: States(*((layout.zeros(), layout.zeros()) for _ in range(2))) for axis in carried}
 
-    def differences(self) -> list[Doubles]:
-        """Needs the unknown's ghosts. The ghosts of the arrays returned must be exchanged before `complete`."""
+    def along_faces(self, axis: int) -> dict[str, Doubles]:
+        """The derivatives along the other axes in each cell, by name."""
+        return {self._gradients[along]: values for along, values in self._in_cells.items() if along != axis}
+
+    def differences(self, mediums: Sequence[Medium]) -> list[Doubles]:
+        """Needs the unknown's ghosts. The ghosts of the arrays returned must be exchanged before `complete`.
+
+        `mediums` has one for each axis if the diffusion may jump.
+        """
         operator, layout = self._operator, self._operator.layout
         for axis, out in self._in_cells.items():
-            kernels.central_differences(layout.blocks, axis, 0.5 / layout.grid.spacing[axis], operator.u, out)
+            if mediums:
+                mediums[axis].differentiate(out)
+            else:
+                kernels.central_differences(layout.blocks, axis, 0.5 / layout.grid.spacing[axis], operator.u, out)
         for axis, out in self._limited.items():
             kernels.limited_differences(layout.blocks, axis, operator.u, out)
         return [*self._in_cells.values(), *self._limited.values()]

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from amrmg.equations.fluxes import Slope, carrier_name
 from amrmg.equations.system import System
 from amrmg.fields.faces import face_key
-from amrmg.geometry.side import sides_across
+from amrmg.geometry.side import Side, sides_across
 from amrmg.kernels.compiled import Doubles
 from amrmg.kernels.conserving import subtract_outflow
 from amrmg.operators.balance.face_values import FaceValues
+from amrmg.operators.balance.two_sided import FaceTerms, Medium, TwoSided
 from amrmg.operators.balance.upwinding import Waves
 from amrmg.operators.level import LevelOperator
 from amrmg.operators.pointwise import Given, Pointwise
 from amrmg.spaces.grid import Floats
-from amrmg.spaces.reductions import is_uniform
+from amrmg.spaces.reductions import spread
 
 
 def subtract_divergence(operator: LevelOperator, faces: Sequence[Doubles], out: Doubles, factor: float = 1.0) -> None:
@@ -30,11 +32,6 @@ def close_influx_walls(operator: LevelOperator, axis: int, faces: Doubles) -> No
     """Nothing crosses them but what the condition gives."""
     for side in operator.sides.influx_spans.keys() & sides_across(axis):
         faces[operator.sides.faces[operator.sides.influx_spans[side]]] = 0
-
-
-def spread(coefficient: Doubles) -> Floats:
-    """So that it broadcasts with a level's arrays."""
-    return coefficient[:1] if is_uniform(coefficient) else coefficient
 
 
 class LevelFluxes:
@@ -54,16 +51,37 @@ class LevelFluxes:
         self.arrays = {key: array for values in self._values for key, array in values.arrays.items()}
         for number, arrays in self.carriers.items():
             self.arrays |= {face_key(carrier_name(system.names[number]), axis): arrays[axis] for axis in axes}
+        self._mediums = {
+            number: [Medium(system.equations[number].diffusion[axis], operators[number], faces[axis]) for axis in axes]
+            for number in sorted(forms.in_jumping_media)
+        }
+        self.on_faces = [FaceTerms(faces[axis], self._two_sided(axis)) for axis in axes]
         self.waves = [
-            Waves(forms, group, faces[axis], [self._values[number].states[axis] for number in group])
+            Waves(forms, group, self.on_faces[axis], [self._values[n].states[axis] for n in group], operators)
             for axis in axes
             for group in forms.waves[axis]
         ]
         self._scratch = layout.zeros()
 
+    def _two_sided(self, axis: int) -> dict[int, TwoSided]:
+        mediums = {number: each[axis] for number, each in self._mediums.items()}
+        beside = {name: values for n in mediums for name, values in self._values[n].along_faces(axis).items()}
+        return {
+            n: TwoSided(n, media, self._faces[axis], mediums, beside, is_tensor=bool(self._system.equations[n].tensor))
+            for (n, across), media in self._system.fluxes.media.items()
+            if across == axis
+        }
+
+    def measure_media(self, in_cells: Given) -> None:
+        """Needs the ghosts of all unknowns."""
+        for mediums in self._mediums.values():
+            for medium in mediums:
+                medium.measure(in_cells)
+
     def differentiate(self) -> None:
-        """Needs the ghosts of all unknowns. Collective."""
-        if in_cells := [array for values in self._values for array in values.differences()]:
+        """Follows `measure_media`. Collective."""
+        mediums = self._mediums
+        if in_cells := [array for n, each in enumerate(self._values) for array in each.differences(mediums.get(n, ()))]:
             self._operators[0].storage.exchange.run_each(in_cells, in_cells)
         for values in self._values:
             values.complete()
@@ -71,12 +89,18 @@ class LevelFluxes:
     def evaluate(self, in_cells: Given) -> None:
         """Follows `differentiate`, and needs the diffusion."""
         system, given = self._system, {**in_cells, **self.arrays}
-        for axis, faces in enumerate(self._faces):
+        for axis, faces in enumerate(self.on_faces):
+            forms = {n: each[axis] for n, each in system.fluxes.forms.items()}
+            plain = [n for n in forms if not any(n in group for group in system.fluxes.waves[axis])]
+            # First those that shift their unknown's gradient, as gravity does the pressure's, for the others to use.
+            for number in [n for n in plain if n in faces.two_sided and not forms[n].follows_gradients]:
+                faces.evaluate([(number, forms[number])], given, [self.fluxes[number][axis]])
+                faces.two_sided[number].set_offsets(self.fluxes[number][axis])
+                plain.remove(number)
             for number, arrays in self.carriers.items():
-                faces.means([system.equations[number].carrier[axis]], given, [arrays[axis]])
-            plain = [n for n in self.fluxes if not any(n in group for group in system.fluxes.waves[axis])]
-            forms = [system.fluxes.forms[number][axis] for number in plain]
-            faces.means(forms, given, [self.fluxes[number][axis] for number in plain])
+                faces.evaluate([(number, system.equations[number].carrier[axis])], given, [arrays[axis]], as_means=True)
+            outs = [self.fluxes[number][axis] for number in plain]
+            faces.evaluate([(number, forms[number]) for number in plain], given, outs, as_means=True)
         for waves in self.waves:
             diffusion = self._diffusion(waves.group[0], waves.axis, given)
             for number in waves.group[1:]:
@@ -91,7 +115,7 @@ class LevelFluxes:
         """With what the flux takes from the unknown's own gradient."""
         diffusion = spread(self._operators[number].diffusion[axis])
         if slope := self._system.fluxes.slopes.get(Slope(number, axis, number, axis)):
-            self._faces[axis].at_centres([slope], given, [self._scratch])
+            self.on_faces[axis].evaluate([(number, slope)], given, [self._scratch])
             return np.fmax(diffusion - self._scratch, 0)
         return diffusion
 
@@ -107,6 +131,32 @@ class LevelFluxes:
             if span := sides.wall_spans.get(side):
                 found[sides.faces[span]] += np.where(np.multiply(*sides.robin[side]) < 0, np.inf, 0.0)
         return found
+
+    def share_beside_influx(self) -> None:
+        """Upwinding limits the first face inside by the wall's data, which another block may lack. Collective."""
+        layout = self._operators[0].layout
+        for number, side in self._limited_by_influx:
+            sides, faces, flux = self._operators[number].sides, self._faces[side.axis].listed, self.fluxes[number]
+            self._scratch.fill(np.nan)
+            if span := sides.influx_spans.get(side):
+                self._scratch[sides.cells[span]] = flux[side.axis][sides.faces[span] - sides.steps[span]]
+            self._operators[0].storage.exchange.run(self._scratch, self._scratch)
+            known = faces.read(self._scratch, side.axis, side.upper - 1)
+            is_first = faces.index(side.axis) == (layout.grid.shape[side.axis] - 1 if side.upper else 1)
+            faces.write(flux[side.axis], np.where(is_first & ~np.isnan(known), known, faces.read(flux[side.axis])))
+
+    @cached_property
+    def _limited_by_influx(self) -> list[tuple[int, Side]]:
+        """The equations and walls at which some block is one cell thick."""
+        layout = self._operators[0].layout
+        ends = layout.boxes[:, 1] == 1, layout.boxes[:, 0] == layout.grid.shape - 1
+        return [
+            (number, side)
+            for waves in self.waves
+            for number in waves.group
+            for side, wall in self._system.equations[number].walls.items()
+            if wall.is_influx and side.axis == waves.axis and ends[side.upper][:, side.axis].any()
+        ]
 
     def by_axis(self, axis: int) -> list[Doubles]:
         """All that must be matched between the levels."""

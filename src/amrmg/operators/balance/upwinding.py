@@ -13,9 +13,12 @@ import numpy as np
 from amrmg.equations.fluxes import Fluxes, Slope
 from amrmg.equations.term import Term
 from amrmg.fields.faces import face_key
+from amrmg.geometry.side import sides_across
 from amrmg.kernels.compiled import Doubles
 from amrmg.operators.balance.face_values import States
-from amrmg.operators.pointwise import Given, Pointwise
+from amrmg.operators.balance.two_sided import FaceTerms
+from amrmg.operators.level import LevelOperator
+from amrmg.operators.pointwise import Given
 from amrmg.spaces.grid import Floats
 
 _CENTRAL_PECLET = 2.0
@@ -27,33 +30,59 @@ class Waves:
     After `write_fluxes`, `viscosity` is the diffusion that upwinding by the fastest wave amounts to.
     """
 
-    def __init__(self, fluxes: Fluxes, group: tuple[int, ...], faces: Pointwise, states: Sequence[States]) -> None:
-        assert faces.face_axis is not None
-        self.group, self.axis, self._faces, self._states = group, faces.face_axis, faces, states
-        self._width, names = faces.layout.grid.spacing[self.axis], [fluxes.scope.unknowns[each] for each in group]
-        self._forms = [fluxes.forms[number][self.axis] for number in group]
+    def __init__(
+        self,
+        fluxes: Fluxes,
+        group: tuple[int, ...],
+        faces: FaceTerms,
+        states: Sequence[States],
+        operators: Sequence[LevelOperator],
+    ) -> None:
+        self.group, self.axis, self._faces, self._states = group, faces.axis, faces, states
+        self._sides, layout = [operators[number].sides for number in group], operators[0].layout
+        self._width, names = layout.grid.spacing[self.axis], [fluxes.scope.unknowns[each] for each in group]
+        self._forms = [(number, fluxes.forms[number][self.axis]) for number in group]
         self._slopes = {
-            (row, column): fluxes.slopes[key]
+            (row, column): (a, fluxes.slopes[key])
             for row, a in enumerate(group)
             for column, b in enumerate(group)
             if (key := Slope(a, self.axis, b, None)) in fluxes.slopes
         }
-        self._is_linear = all(term.needs.isdisjoint(names) for term in self._slopes.values())
-        self._trial = {face_key(name, self.axis): faces.layout.zeros() for name in names}
-        self._outs = [faces.layout.zeros() for _ in range(max(len(group), len(self._slopes)))]
+        self._is_linear = all(term.needs.isdisjoint(names) for _, term in self._slopes.values())
+        self._trial = {face_key(name, self.axis): layout.zeros() for name in names}
+        self._outs = [layout.zeros() for _ in range(max(len(group), len(self._slopes)))]
         self.viscosity: Floats = np.zeros(0)
 
-    def _at(self, terms: Sequence[Term], given: Given, state: Sequence[Floats]) -> list[Doubles]:
+    def _at(self, terms: Sequence[tuple[int, Term]], given: Given, state: Sequence[Floats]) -> list[Doubles]:
         """The results last until the next call."""
         for trial, values in zip(self._trial.values(), state, strict=True):
             trial[:] = values
-        self._faces.at_centres(terms, {**given, **self._trial}, self._outs[: len(terms)])
+        self._faces.evaluate(terms, {**given, **self._trial}, self._outs[: len(terms)])
         return self._outs[: len(terms)]
 
     def _speeds(self, given: Given, state: Sequence[Floats], harmless: Floats) -> tuple[Floats, Floats]:
         found = self._at(list(self._slopes.values()), given, state)
         entries = dict(zip(self._slopes, (np.nan_to_num(each, posinf=0, neginf=0) for each in found), strict=True))
         return _eigenvalue_range(entries, len(self.group), harmless)
+
+    def _limit_at_influx(self, given: Given, inward_speeds: tuple[Floats, Floats]) -> None:
+        """Such a wall gives no value to limit the first cell's slope by, but its flux implies one.
+
+        With several waves it does not, and the slope is dropped.
+        """
+        for side in sides_across(self.axis):
+            towards_wall = side.upper  # of the two states on the next face inside
+            for sides, states in zip(self._sides, self._states, strict=True):
+                if not (span := sides.influx_spans.get(side)):
+                    continue
+                wall, rise = sides.faces[span], np.zeros(span.stop - span.start)
+                inner = wall - sides.steps[span]
+                if len(self.group) == 1:
+                    (flux,) = self._at(self._forms, given, [states.cells[1 - towards_wall]])
+                    speed = inward_speeds[towards_wall][inner]
+                    rise = (flux[wall] + side.outward * sides.outside[span]) / np.where(speed != 0, speed, np.inf)
+                value, limited = states.cells[towards_wall][inner], states.limited[towards_wall]
+                limited[inner] = limited[inner].clip(value + 2 * np.minimum(rise, 0), value + 2 * np.maximum(rise, 0))
 
     def write_fluxes(self, given: Given, diffusion: Floats, outs: Sequence[Doubles]) -> None:
         """`diffusion` is the least of the group's. It is infinite where the values must be central."""
@@ -70,6 +99,7 @@ class Waves:
             for out, flux in zip(outs, self._at(self._forms, given, means), strict=True):
                 out[:] = flux
             return
+        self._limit_at_influx(given, (fastest, slowest))
         share = excess / np.where(excess > 0, speed, 1.0)
         left, right = (
             [mean + share * (each.limited[side] - mean) for mean, each in zip(means, self._states, strict=True)]

@@ -34,6 +34,7 @@ from amrmg.parallel.compilation import load_kernels
 from amrmg.parallel.profile import Profile
 from amrmg.solvers.linear import is_plain
 from amrmg.solvers.memory import system_bytes_per_rank
+from amrmg.solvers.nonlinear.balancing import removing_means, require_small_imbalances
 from amrmg.solvers.nonlinear.chord import Chord
 from amrmg.solvers.nonlinear.fas_iteration import FasCycles
 from amrmg.solvers.nonlinear.first_guess import balancing_constant, off_zero
@@ -367,6 +368,7 @@ class SystemEngine:
             residuals=outcome.residuals,
             method=self.describe(),
             seconds=seconds,
+            removed_mean=max(self.state.removed_means.values(), key=abs, default=None),
             profile=self.profile.table() if self.options.profile else None,
             warnings=list(self.holes.log.sentences) if self.holes else [],
             _exact=exact,
@@ -387,10 +389,13 @@ class SystemEngine:
         started, compiled = perf_counter(), self.compile_seconds
         defaults = [number for number, terms in enumerate(self.system.equations) if terms.initial is None]
         with np.errstate(all="ignore"):
-            if defaults and not guess:
-                rule = self._solve_from_defaults(defaults, monitor, reduction)
-            else:
-                rule = self._try(monitor, reduction, warm=bool(guess))
+            with removing_means(self.state):
+                if defaults and not guess:
+                    rule = self._solve_from_defaults(defaults, monitor, reduction)
+                else:
+                    rule = self._try(monitor, reduction, warm=bool(guess))
+            if not (rule.has_failed or self.options.remove_mean) and reduction is None:
+                require_small_imbalances(self.state)
         solving = self.comm.max(perf_counter() - started - (self.compile_seconds - compiled))
         explanation = self.explain(rule) if rule.has_failed else ""
         result = self.result(

@@ -1,0 +1,42 @@
+"""Equations with a flux that fix their unknown only up to a constant, and need data that balance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from amrmg.operators.system import SystemOperator
+from amrmg.solvers.singular import TOLERATED_IMBALANCE, refuse_imbalance
+from amrmg.spaces.activity import active_volume
+from amrmg.spaces.reductions import integral
+from amrmg.spaces.states import assign, copy_of
+
+
+@contextmanager
+def removing_means(state: SystemOperator) -> Iterator[None]:
+    """What a tensor carries through a Neumann wall follows the solution, so only the solve can tell the imbalance."""
+    state.removes_means = True
+    try:
+        yield
+    finally:
+        state.removes_means = False
+
+
+def require_small_imbalances(state: SystemOperator) -> None:
+    """Follows a solve. They are measured by the size of the data, which is that of the residual at zero."""
+    if not state.removed_means:
+        return
+    solution, data = copy_of(state.u), state.zeros()
+    for number, mean in state.removed_means.items():
+        composite = state.composites[number]
+        for array in state.u[number]:
+            array.fill(0)
+        state.residual(data)
+        assign(state.u, solution)
+        for array, level in zip(data[number], composite.levels, strict=True):
+            np.fmax(abs(array), abs(level.source), out=array)
+        size = integral(composite.storage.levels, data[number]) / active_volume(composite.storage)
+        if abs(mean) > TOLERATED_IMBALANCE * size > 0:
+            refuse_imbalance(state.system.names[number], abs(mean) / size)
