@@ -29,7 +29,9 @@ def run(tmp_path):
 
 
 def test_spinodal_interfaces_have_the_slope_of_their_tanh(run):
-    fields, figures = run("spinodal", "domain.lower=[-0.25, -0.25]", "domain.upper=[0.25, 0.25]", "domain.cells=[16, 16]")
+    fields, figures = run(
+        "spinodal", "domain.lower=[-0.25, -0.25]", "domain.upper=[0.25, 0.25]", "domain.cells=[16, 16]"
+    )
     finest = on_levels(fields["c"])[2]
     slopes = np.hypot(*np.gradient(finest, 1 / 128))[abs(finest) < 0.1]
     assert np.nanmedian(slopes) == pytest.approx((2 * 3e-4) ** -0.5, rel=0.1)

@@ -68,10 +68,16 @@ def test_bad_input(terms, message):
         amrmg.solve(Equation(boundary=Influx(0), **terms), box(1, 32), time=Time(end=1))
 
 
-@pytest.mark.parametrize("storage", ["u + where(u > 0.5, 10, 0)", "where(u <= 0, u, 2*u + 1e-3)"])
+@pytest.mark.parametrize("storage", ["u + where(u > 0.5, 10, 0)", "where(u <= 0, u, 2*u + 1e-3)", "u + x*(u > x)"])
 def test_a_storage_that_jumps_is_refused(storage):
     with pytest.raises(InputError, match=r"storage jumps by .* narrow range"):
         amrmg.solve(Equation(storage=storage, initial=0, boundary=Influx(1)), box(1, 8), time=Time(end=1))
+
+
+def test_a_jump_that_is_not_refused_shows_in_the_books():
+    equation = Equation(storage="where(u**3 > 0.125, u + 10*x, u)", initial=0, source=1, boundary=Influx(0))
+    with pytest.warns(amrmg.ResultWarning, match="the books of u do not balance"):
+        amrmg.solve(equation, amrmg.Hierarchy((0,), (1,), (8,)), time=Time(end=1))
 
 
 def test_a_storage_with_a_kink_is_conserved():

@@ -192,6 +192,13 @@ def test_a_tensor_with_data_out_of_balance():
     assert (result.removed_mean, result.books["u"]["sources"]) == pytest.approx((1.5, 0), abs=1e-9)
 
 
+def test_a_strong_flux_does_not_hide_data_out_of_balance():
+    with pytest.raises(InputError, match="the data are incompatible"):
+        amrmg.solve(Equation(flux=[0, -1000], source=1, boundary=Influx(0)), box(2, 16))
+    at_rest = amrmg.solve(Equation(flux=[0, -1000], exact="500 - 1000*y", source=0, boundary=Influx(0)), box(2, 16))
+    assert error_of(at_rest) < 1e-6
+
+
 def test_a_tensor_needs_two_cells_between_influxes():
     equation = Equation(diffusion=[[2, 1], [1, 2]], boundary={"x": Dirichlet("x"), "y": Influx(0)})
     with pytest.raises(InputError, match="two cells along y"):

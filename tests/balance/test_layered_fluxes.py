@@ -75,6 +75,18 @@ def test_darcys_flow_around_an_obstacle_is_free_of_divergence(carried):
         assert (result.fields["c"].min(), result.fields["c"].max()) == pytest.approx((1, 1), abs=0.02)
 
 
+@pytest.mark.parametrize("gravity", [0, 1])
+def test_darcys_flow_does_not_leak_where_a_jump_meets_a_closed_wall(gravity):
+    mesh = box(2, 16)
+    for k in in_every_form(mesh, "1 - 0.999*(x + y/2 > 0.7)"):
+        pressure = Equation(name="p", diffusion="k", flux=[0, f"-{gravity}*k"], parameters={"k": k}, boundary=THROUGH_X)
+        walls = {"x": Dirichlet(1), "y": Influx(0)}
+        flow = ["-k*p_x", f"-k*(p_y + {gravity})"]
+        tracer = Equation(name="c", diffusion=0.01, velocity=flow, parameters={"k": k}, boundary=walls)
+        found = amrmg.solve([pressure, tracer], mesh).fields["c"]
+        assert (found.min(), found.max()) == pytest.approx((1, 1), abs=1e-3)
+
+
 def test_second_order_where_a_diffusion_could_jump_but_is_smooth():
     k = "(1 + x*y + where(x > 2, 1, 0))"
     equation = Equation(diffusion=tensor(0.6), parameters={"k": k}, exact="sin(3*x + 2*y)", boundary=EXACT)

@@ -7,12 +7,14 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+
 from amrmg.equations.equation import Equation
 from amrmg.equations.equation_reader import EquationReader
 from amrmg.equations.term import Scope
 from amrmg.equations.terms import Equations, Terms
 from amrmg.errors import InputError
-from amrmg.expressions import constant, differentiate
+from amrmg.expressions import differentiate
 from amrmg.expressions.level_sets import level_sets
 from amrmg.expressions.syntax import RESERVED
 from amrmg.geometry.domain import Domain
@@ -37,7 +39,7 @@ def check_equations(
     system = [reader.terms(exact) for reader in readers]
     _require_known_gradients(system)
     for terms in system:
-        _require_continuous_storage(terms)
+        _require_continuous_storage(terms, domain)
         _require_two_cells(terms, domain)
         if terms.is_open:
             _require_poisson(terms, domain, is_alone=len(system) == 1 and not scalars)
@@ -66,24 +68,30 @@ def _require_two_cells(terms: Terms, domain: Domain) -> None:
             raise InputError(f"{wall.name} needs at least two cells along {axis}, since a flux uses that derivative")
 
 
-def _require_continuous_storage(terms: Terms) -> None:
-    """No value of the unknown holds a part of a jump. Those that this misses make the solve fail."""
+def _require_continuous_storage(terms: Terms, domain: Domain) -> None:
+    """No value of the unknown holds a part of a jump. Other variables are tried at some values of no special kind."""
     if terms.storage is None:
         return
     form, name = terms.storage.form, terms.name
-    for test in level_sets(form, frozenset([name]), frozenset()):
-        slope, offset = differentiate(test, name).constant, test.substitute({name: constant(0)}).constant
-        if not slope or offset is None:
-            continue
-        place = 0.0 - offset / slope
-        near, nearer = (
-            (form.substitute({name: constant(place + gap)}) - form.substitute({name: constant(place - gap)})).constant
-            for gap in (1e-10 * (abs(place) or 1e-20), 1e-13 * (abs(place) or 1e-20))
-        )
-        if near and nearer and abs(nearer - near) < 0.01 * abs(near):
+    shares = (np.arange(1, 65) * np.sqrt([[2], [3], [5], [7]])) % 1
+    values = dict.fromkeys(form.variables, shares[3])
+    for axis, lower, upper, share in zip(domain.axes, domain.lower, domain.upper, shares, strict=False):
+        values[axis] = lower + (upper - lower) * share
+    for test in level_sets(form, frozenset([name]), form.variables):
+        if name in (slope := differentiate(test, name)).variables:
+            continue  # the books then tell of a jump
+        with np.errstate(all="ignore"):
+            place = np.zeros(64) - test.evaluate(values | {name: 0.0}) / slope.evaluate(values)
+            near, nearer = (
+                form.evaluate(values | {name: place + gap}) - form.evaluate(values | {name: place - gap})
+                for gap in np.outer((1e-10, 1e-13), np.where(place, abs(place), 1e-20))
+            )
+            is_clear = abs(nearer) > 1e-12 * abs(form.evaluate(values | {name: place}))
+            jumps = np.flatnonzero(is_clear & (abs(nearer - near) < 0.01 * abs(near)))
+        if len(jumps):
             raise InputError(
-                f"{terms.storage.name} jumps by {nearer:.6g} at {name} = {place:.6g}; spread the jump over a narrow "
-                f"range, with min(max(({name} - {place:.6g})/width, 0), 1)"
+                f"{terms.storage.name} jumps by {nearer[jumps[0]]:.6g} at {name} = {place[jumps[0]]:.6g}; spread the "
+                f"jump over a narrow range, with min(max(({name} - start)/width, 0), 1)"
             )
 
 

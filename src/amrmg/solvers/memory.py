@@ -15,6 +15,7 @@ from amrmg.spaces.layout import stored_shapes
 
 _VECTOR_BYTES = 8 + 8 + 1 + 8  # solution, source, flags, and one passing copy
 _NONLINEAR_BYTES = 120  # a Jacobian with its vectors, lists of cells, and earlier values
+_FLUX_BYTES = 64  # for each axis: a flux, its slopes, and the values on both sides of the faces
 _FOOTPRINT_BYTES = 32  # per coarse cell
 
 
@@ -42,4 +43,5 @@ def system_bytes_per_rank(equations: Sequence[Terms], mesh: Hierarchy) -> NDArra
     """For nonlinear, coupled and time-dependent problems."""
     count = len(equations)
     extra = count * _NONLINEAR_BYTES + 16 * count * count * (count > 1)
+    extra += _FLUX_BYTES * mesh.domain.dimension * sum(terms.has_flux for terms in equations)
     return np.sum([bytes_per_rank(terms, mesh, 8, extra // count) for terms in equations], axis=0)

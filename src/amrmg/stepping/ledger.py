@@ -14,6 +14,7 @@ from amrmg.stepping.history import Moment, backward_difference
 from amrmg.stepping.implicit import ImplicitStep
 
 _RATES, _TOTALS = 0, 1
+_NOTABLE_IMBALANCE = 0.01
 
 
 class Ledger:
@@ -79,6 +80,21 @@ class Ledger:
         """For a restart, from the steps or from this `entry` between them."""
         entries = [[at, each.tolist()] for at, each in ({time: entry} | self._entries).items()]
         return {"names": list(implicit.system.names), "at_start": self._at_start, "entries": entries}
+
+
+def imbalances(implicit: ImplicitStep, moment: Moment, books: Books) -> list[str]:
+    """A sentence for each `storage` whose books are far out, as they are if steps have crossed a jump in it."""
+    sentences = []
+    for terms, composite in zip(implicit.system.equations, implicit.engine.state.composites, strict=True):
+        if terms.storage and terms.stores_directly and (own := books.get(terms.name)):
+            parts = np.array([own["stored_at_start"], own["made"], *own["entered"].values()])
+            held = integral(composite.storage.levels, [abs(each) for each in implicit.values_of(terms.storage, moment)])
+            if abs(own["stored"] - parts.sum()) > _NOTABLE_IMBALANCE * (held + abs(parts).sum()):
+                sentences.append(
+                    f"the books of {terms.name} do not balance, so the result is wrong; if {terms.storage.name} has a "
+                    "jump, spread it over a narrow range, and otherwise tighten the tolerances"
+                )
+    return sentences
 
 
 def stored_in_all(implicit: ImplicitStep, unknown: int, moment: Moment) -> float:

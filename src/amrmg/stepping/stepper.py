@@ -46,7 +46,7 @@ from amrmg.stepping.following import Follower, Tags
 from amrmg.stepping.forcing import Forcing
 from amrmg.stepping.history import Moment
 from amrmg.stepping.implicit import ImplicitStep
-from amrmg.stepping.ledger import Ledger
+from amrmg.stepping.ledger import Ledger, imbalances
 from amrmg.stepping.options import Time
 from amrmg.stepping.pacing import Pacer, judging_clock
 from amrmg.stepping.resolution import ResolutionWatch
@@ -420,6 +420,8 @@ class Stepper:
         state = start.state_to_store(at, history, self._clock, self._counts)
         if self._ledger:
             state["books"] = self._ledger.state(self._implicit, at, self._ledger.mixed(history, weights))
+        books = self._books(moment := Moment(at, values), weights)
+        self._log.add(*imbalances(self._implicit, moment, books))
         status = result.status if result.status in ("round_off", "fixed_count") else "converged"
         return replace(
             result,
@@ -428,7 +430,7 @@ class Stepper:
             time=at,
             steps=self.steps,
             warnings=[*self._log.sentences, *result.warnings],
-            books=self._books(Moment(at, values), weights),
+            books=books,
             _history=stored,
             _state=state,
         )

@@ -93,10 +93,17 @@ class LevelFluxes:
             forms = {n: each[axis] for n, each in system.fluxes.forms.items()}
             plain = [n for n in forms if not any(n in group for group in system.fluxes.waves[axis])]
             # First those that shift their unknown's gradient, as gravity does the pressure's, for the others to use.
-            for number in [n for n in plain if n in faces.two_sided and not forms[n].follows_gradients]:
-                faces.evaluate([(number, forms[number])], given, [self.fluxes[number][axis]])
+            across = {f"{name}_{system.scope.axes[axis]}" for name in system.names}
+            leading = [number for number in plain if forms[number].needs.isdisjoint(across)]
+            faces.evaluate(
+                [(n, forms[n]) for n in leading], given, [self.fluxes[n][axis] for n in leading], as_means=True
+            )
+            for number in faces.two_sided.keys() & leading:
                 faces.two_sided[number].set_offsets(self.fluxes[number][axis])
-                plain.remove(number)
+            for number in range(len(system.names)):
+                if number in leading or number not in forms:
+                    self._take_gradient_from_influx(number, axis)
+            plain = [number for number in plain if number not in leading]
             for number, arrays in self.carriers.items():
                 faces.evaluate([(number, system.equations[number].carrier[axis])], given, [arrays[axis]], as_means=True)
             outs = [self.fluxes[number][axis] for number in plain]
@@ -110,6 +117,18 @@ class LevelFluxes:
         for number, arrays in self.fluxes.items():
             for axis, array in enumerate(arrays):
                 close_influx_walls(self._operators[number], axis, array)
+
+    def _take_gradient_from_influx(self, number: int, axis: int) -> None:
+        """On such walls, so that a flow down this unknown's gradient brings in just what they state."""
+        system, operator, sides = self._system, self._operators[number], self._operators[number].sides
+        gradient = self.arrays.get(face_key(f"{system.names[number]}_{system.scope.axes[axis]}", axis))
+        for side in sides.influx_spans.keys() & sides_across(axis):
+            if gradient is not None:
+                span = sides.influx_spans[side]
+                faces, total = sides.faces[span], side.outward * sides.outside[span]
+                total = total + self.fluxes[number][axis][faces] if number in self.fluxes else total
+                diffusion = np.broadcast_to(spread(operator.diffusion[axis]), gradient.shape)[faces]
+                gradient[faces] = np.divide(total, diffusion, out=gradient[faces], where=diffusion > 0)
 
     def _diffusion(self, number: int, axis: int, given: Given) -> Floats:
         """With what the flux takes from the unknown's own gradient."""

@@ -13,6 +13,8 @@ from amrmg.spaces.activity import active_volume
 from amrmg.spaces.reductions import integral
 from amrmg.spaces.states import assign, copy_of
 
+_ROUNDING = 1e-10  # a flux only moves the unknown about, so no more of it than this counts as data
+
 
 @contextmanager
 def removing_means(state: SystemOperator) -> Iterator[None]:
@@ -25,18 +27,22 @@ def removing_means(state: SystemOperator) -> Iterator[None]:
 
 
 def require_small_imbalances(state: SystemOperator) -> None:
-    """Follows a solve. They are measured by the size of the data, which is that of the residual at zero."""
+    """Follows a solve. They are measured by the source and the wall data, which make the residual at zero."""
     if not state.removed_means:
         return
-    solution, data = copy_of(state.u), state.zeros()
+    solution, data, moved = copy_of(state.u), state.zeros(), state.zeros()
     for number, mean in state.removed_means.items():
         composite = state.composites[number]
         for array in state.u[number]:
             array.fill(0)
         state.residual(data)
+        for depth, level in enumerate(state.levels):
+            assert level.balance
+            moved[number][depth].fill(0)
+            level.balance.add_divergences([arrays[depth] for arrays in moved])
         assign(state.u, solution)
-        for array, level in zip(data[number], composite.levels, strict=True):
-            np.fmax(abs(array), abs(level.source), out=array)
+        for array, by_flux, operator in zip(data[number], moved[number], composite.levels, strict=True):
+            array[:] = np.fmax(abs(array + by_flux), abs(operator.source + by_flux)) + _ROUNDING * abs(by_flux)
         size = integral(composite.storage.levels, data[number]) / active_volume(composite.storage)
         if abs(mean) > TOLERATED_IMBALANCE * size > 0:
-            refuse_imbalance(state.system.names[number], abs(mean) / size)
+            refuse_imbalance(state.system.names[number], abs(mean) / max(size, abs(mean)))
