@@ -16,7 +16,9 @@ def solver_error(problem, answer, offset=0):
     grid = problem.grid
     longest = max(map(grid.length, range(grid.dimension)))
     condition = 4 * problem.contrast * (longest / answer.finest_spacing) ** 2
-    return min(condition * (SOLVER_RTOL + ROUND_OFF * abs(offset)), WORST_SOLVER_ERROR)
+    # The solve that finds the values on open walls stops at a hundredth of the mesh's error.
+    at_walls = problem.has("free space") * 1e-2 * (answer.finest_spacing / longest) ** 2
+    return at_walls + min(condition * (SOLVER_RTOL + ROUND_OFF * abs(offset)), WORST_SOLVER_ERROR)
 
 
 def step_error(problem, answer):
