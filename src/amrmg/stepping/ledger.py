@@ -85,10 +85,11 @@ class Ledger:
 def imbalances(implicit: ImplicitStep, moment: Moment, books: Books) -> list[str]:
     """A sentence for each `storage` whose books are far out, as they are if steps have crossed a jump in it."""
     sentences = []
-    for terms, composite in zip(implicit.system.equations, implicit.engine.state.composites, strict=True):
+    for number, terms in enumerate(implicit.system.equations):
         if terms.storage and terms.stores_directly and (own := books.get(terms.name)):
             parts = np.array([own["stored_at_start"], own["made"], *own["entered"].values()])
-            held = integral(composite.storage.levels, [abs(each) for each in implicit.values_of(terms.storage, moment)])
+            levels = implicit.engine.state.composites[number].storage.levels
+            held = integral(levels, [abs(each) for each in implicit.values_of(terms.storage, moment)])
             if abs(own["stored"] - parts.sum()) > _NOTABLE_IMBALANCE * (held + abs(parts).sum()):
                 sentences.append(
                     f"the books of {terms.name} do not balance, so the result is wrong; if {terms.storage.name} has a "

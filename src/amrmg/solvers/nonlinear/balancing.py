@@ -28,8 +28,6 @@ def removing_means(state: SystemOperator) -> Iterator[None]:
 
 def require_small_imbalances(state: SystemOperator) -> None:
     """Follows a solve. They are measured by the source and the wall data, which make the residual at zero."""
-    if not state.removed_means:
-        return
     solution, data, moved = copy_of(state.u), state.zeros(), state.zeros()
     for number, mean in state.removed_means.items():
         composite = state.composites[number]

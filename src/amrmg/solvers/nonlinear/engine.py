@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -361,6 +362,7 @@ class SystemEngine:
     def result(self, outcome: Record, values: State, seconds: dict[str, float]) -> Result:
         self.state.complete(values)
         exact = {terms.name: terms.exact.frozen() for terms in self.system.equations if terms.exact}
+        removed = self.state.removed_means.values() if self.system.must_balance else ()
         return Result(
             fields=self.fields(values),
             status=outcome.status,
@@ -368,7 +370,7 @@ class SystemEngine:
             residuals=outcome.residuals,
             method=self.describe(),
             seconds=seconds,
-            removed_mean=max(self.state.removed_means.values(), key=abs, default=None),
+            removed_mean=max(removed, key=abs, default=None),
             profile=self.profile.table() if self.options.profile else None,
             warnings=list(self.holes.log.sentences) if self.holes else [],
             _exact=exact,
@@ -389,12 +391,12 @@ class SystemEngine:
         started, compiled = perf_counter(), self.compile_seconds
         defaults = [number for number, terms in enumerate(self.system.equations) if terms.initial is None]
         with np.errstate(all="ignore"):
-            with removing_means(self.state):
+            with removing_means(self.state) if self.system.must_balance else nullcontext():
                 if defaults and not guess:
                     rule = self._solve_from_defaults(defaults, monitor, reduction)
                 else:
                     rule = self._try(monitor, reduction, warm=bool(guess))
-            if not (rule.has_failed or self.options.remove_mean) and reduction is None:
+            if self.system.must_balance and not (rule.has_failed or self.options.remove_mean) and reduction is None:
                 require_small_imbalances(self.state)
         solving = self.comm.max(perf_counter() - started - (self.compile_seconds - compiled))
         explanation = self.explain(rule) if rule.has_failed else ""
